@@ -48,8 +48,8 @@ def localize(path: str, sites: Sites) -> str:
 
 
 def read_inputs(arguments: Namespace, sites: Sites) -> Inputs:
-    """Collective. The paths in ``arguments`` still hold their ``{rank}``."""
-    with sites.together():
+    """Collective, and the sites must meet next. The paths in ``arguments`` still hold their ``{rank}``."""
+    with sites.together(wait=False):
         graph_path = localize(arguments.graph, sites)
         graph_file = open_graph(graph_path)
     own = [RANK in path for path in arguments.files]
@@ -63,7 +63,7 @@ def read_inputs(arguments: Namespace, sites: Sites) -> Inputs:
         raise InputError("--concentration belongs to --split dirichlet")
     data, names = _one_file(arguments, sites, size) if own == [False] else _own_files(arguments, sites, size)
 
-    with sites.together():
+    with sites.together(wait=False):
         order = _match(graph_file, graph_path, names, data.notes) if names else None
         n_agents = len(names) if names else size or DEFAULT_AGENTS
         graph = build_graph(graph_path, graph_file, n_agents, arguments.seed, order)
@@ -102,7 +102,7 @@ def _one_file(arguments: Namespace, sites: Sites, size: int | None) -> tuple[Dat
     if arguments.site_column is not None and arguments.split:
         raise InputError("--site-column says who owns each row: leave out --split")
     agents = range(size or DEFAULT_AGENTS)
-    with sites.together():
+    with sites.together(wait=False):
         data = load(
             arguments.files, dialect(arguments), _recipe(arguments), lambda _, y: _deal(arguments, y, agents), Pool()
         )

@@ -38,10 +38,10 @@ def check_run_flags(arguments: Namespace) -> None:
 
 
 def claim_folder(arguments: Namespace) -> None:
-    """Refuse, at every site, an ``--out`` that holds another run. Collective."""
+    """Refuse, at every site, an ``--out`` that holds another run. The others hear of it when the sites next meet."""
     from torchdual.network import current_sites
 
-    with current_sites().together():
+    with current_sites().together(wait=False):
         if not arguments.out:
             return
         folder = Path(arguments.out)

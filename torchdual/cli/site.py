@@ -69,9 +69,8 @@ def train_at_site(arguments: Namespace, store: dist.Store, rank: int, size: int)
     sites = current_sites()
     sites.timeout = arguments.timeout
     try:
-        sites.share(None)  # from here on the sites watch each other, however long one takes to read its files
         code = train.run(arguments)
-        sites.share(None)  # and none reports success before the model is written
+        sites.meet()  # none reports success before the model is written
         return code, None
     finally:
         sites.leave()

@@ -33,17 +33,17 @@ def run(arguments: Namespace) -> int:
     flags = {
         f"{'-' if name == 'C' else '--'}{name.replace('_', '-')}": getattr(arguments, name) for name in SHARED_FLAGS
     }
+    # From this first meeting on the sites watch each other, however long one takes to read its files.
     sites.agree({**flags, "--test": arguments.test and ("its own" if RANK in arguments.test else "a shared file")})
     inputs = read_inputs(arguments, sites)
     data, graph = inputs.data, inputs.graph
     rows, target = data.training, data.schema.target
-    name = choose_model(arguments, target)
-    model = build_estimator(arguments, name, target).set_params(
-        graph=graph, n_agents=graph.n_agents, log_dir=arguments.out
-    )
-    with sites.together():
+    with sites.together(wait=False):
+        name = choose_model(arguments, target)
+        model = build_estimator(arguments, name, target)
+        model.set_params(graph=graph, n_agents=graph.n_agents, log_dir=arguments.out)
         _require_room(inputs, len(sites.block(graph.n_agents)))
-    n_rows, speaks = sum(sites.share(len(rows))), sites.rank == 0
+    n_rows, speaks = sum(sites.meet(len(rows))), sites.rank == 0
     if speaks and not arguments.json:
         output.say(
             *data.notes,

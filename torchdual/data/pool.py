@@ -19,8 +19,8 @@ class Pool:
 
     def gather(self, summaries: list[Any]) -> list[Any]:
         """The summaries of every file, given those of this site's."""
-        return [item for theirs in self._sites.share(summaries) for item in theirs] if self._sites else summaries
+        return [item for theirs in self._sites.meet(summaries) for item in theirs] if self._sites else summaries
 
     def locally(self) -> AbstractContextManager[None]:
-        """A block that works on this site's rows. Bad input in it ends every site."""
-        return self._sites.together() if self._sites else nullcontext()
+        """A block that works on this site's rows. Bad input in it ends the others at their next :meth:`gather`."""
+        return self._sites.together(wait=False) if self._sites else nullcontext()

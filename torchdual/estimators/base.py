@@ -99,13 +99,12 @@ class DualEstimator(BaseEstimator):
             fit_options: further arguments of :func:`torchdual.fit`, such as ``validation`` and ``checkpoint_dir``.
         """
         device, sites = X.device if isinstance(X, torch.Tensor) else None, current_sites()
-        with sites.together():
+        with sites.together(wait=False):
             # The objective checks that X is finite, and can name the agent. One site among several may have no rows.
             checks = {"ensure_all_finite": False, "ensure_min_samples": int(sites.size == 1)}
             X, y = validate_data(self, _from_torch(X), _from_torch(y), accept_sparse="csr", dtype=np.float64, **checks)
             weights = self._weigh(y, _row_weights(sample_weight, len(y)))
-        self._shake_hands(sites, y)
-        total_weight = math.fsum(sites.share(float(weights.sum())))
+        total_weight = self._shake_hands(sites, y, float(weights.sum()))
         if not total_weight:
             raise InputError("sample_weight is zero for every row: at least one weight must be above zero")
         graph, names, n_own, owners = self._assign(sites, y, agents)
@@ -127,25 +126,27 @@ class DualEstimator(BaseEstimator):
             raise KeyboardInterrupt  # or Ctrl-C would end only one fit of a search; the attributes stay
         return self
 
-    def _shake_hands(self, sites: Sites, y: np.ndarray) -> None:
-        """Compare what the user gave each site, so that a difference is reported in the user's own terms."""
+    def _shake_hands(self, sites: Sites, y: np.ndarray, weight: float) -> float:
+        """Compare what each site was given, to report a difference in the user's terms. Returns the total weight."""
         if sites.size == 1:
-            return
+            return weight
         own_choice = ("log_dir", "verbose", "random_state", "graph")  # the graph is compared once it is built
         settings = {name: value for name, value in self.get_params(deep=False).items() if name not in own_choice}
         settings = {name: sorted(map(str, v.items())) if isinstance(v, dict) else v for name, v in settings.items()}
         columns = {"width": self.n_features_in_, "columns": getattr(self, "feature_names_in_", None)}
         graph = self.graph if isinstance(self.graph, str) else "its own object"
-        sites.agree({"estimator": type(self).__name__, **settings, "graph": graph, **columns})
-        kinds = sites.share(None if not len(y) else "text" if isinstance(y[0], str) else "numbers")
+        settings = {"estimator": type(self).__name__, **settings, "graph": graph, **columns}
+        kind = None if not len(y) else "text" if isinstance(y[0], str) else "numbers"
+        kinds, weights = zip(*sites.meet([kind, weight], settings), strict=True)
         if "text" in kinds and "numbers" in kinds:
             raise InputError(
                 f"site {kinds.index('text')} has text labels, but site {kinds.index('numbers')} has numbers"
             )
+        return math.fsum(weights)
 
     def _assign(self, sites: Sites, y: np.ndarray, agents: Any) -> tuple[Graph, np.ndarray, int, np.ndarray]:
         """The graph, the owner that each node stands for, how many nodes are here, and which of those has each row."""
-        with sites.together():
+        with sites.together(wait=False):
             seed = self.random_state
             seed = int(seed if isinstance(seed, int | np.integer) else check_random_state(seed).randint(2**31))
             graph = None if isinstance(self.graph, str) else as_graph(self.graph, self.n_agents)
@@ -158,7 +159,7 @@ class DualEstimator(BaseEstimator):
                 names, owners = _owners(as_matrix(agents), len(y), nodes, sites.size > 1)
         everyone = names
         if sites.size > 1:
-            seeds, lists = zip(*sites.share([seed, names]), strict=True)
+            seeds, lists = zip(*sites.meet([seed, names]), strict=True)
             seed, everyone = seeds[0], np.array([name for own in lists for name in own])
         return graph or as_graph(self.graph, len(everyone), seed=seed), everyone, len(names), owners
 

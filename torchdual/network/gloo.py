@@ -5,28 +5,33 @@ used.
 """
 
 import atexit
+import itertools
 import json
 import socket
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 import torchdual
 from torchdual.errors import InputError, PeerError
-from torchdual.network.sites import Sites
+from torchdual.network import collectives
+from torchdual.network.sites import Sites, require_equal, to_json
 from torchdual.network.watch import FOREVER, PULSE, Watch, sever
 
 LARGEST_MESSAGE = 2**24
 """The bytes of JSON that one site may announce."""
-HEAD = 40
+GREETING = 96
+"""The bytes of the first message between two sites. It must stay as it is, so that any two versions can compare."""
+HEAD = 36
 """The bytes of a message that travel with its length. Most are no longer, and so need a single reduction."""
-SMALL = 2**12
-"""The bytes a site up to which a sum costs more in messages than in bytes, were it sent round gloo's ring."""
+OVERHEAD = 420
+"""The bytes that a message costs beside its contents: gloo's two notices and preamble, and the headers of TCP."""
 
 
 def time_to_connect(timeout: float) -> timedelta:
@@ -47,6 +52,7 @@ class GlooSites(Sites):
         self._group: Any = None
         self._watch: Watch | None = None
         self._hosts: list[str] = []
+        self._turns = itertools.count()
         self._failure: str | None = None
 
     @classmethod
@@ -74,8 +80,11 @@ class GlooSites(Sites):
         self._group, pulses = (dist.new_group(backend="gloo", timeout=patience) for _ in range(2))
         self._watch = Watch(pulses, lambda: max(self.timeout, 2 * PULSE), lambda: sever(self._group))
         atexit.register(self.leave)
-        self.agree({"torchdual version": torchdual.__version__})
-        self._hosts = self.share(socket.gethostname())
+        greeting = f"{torchdual.__version__} {socket.gethostname()}".encode()[:GREETING].ljust(GREETING)
+        heard = collectives.gather_directly(self, _as_tensor(greeting)[None], [1] * self.size)
+        words = [row.numpy().tobytes().decode(errors="replace").strip().partition(" ") for row in heard]
+        self._hosts = [host for _, _, host in words]
+        require_equal([{"torchdual version": version} for version, _, _ in words])
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
@@ -106,56 +115,40 @@ class GlooSites(Sites):
             watch.stop()
             sever(self._group)
 
-    def _double(self, values: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Reduce by recursive doubling, in log₂(size) exchanges. Both partners compute the same, in the same order."""
-        result = values.detach().clone(memory_format=torch.contiguous_format)
-        theirs, core = torch.empty_like(result), 1 << (self.size.bit_length() - 1)
-        if self.rank >= core:  # sites beyond a power of two hand their part to a twin
-            self.swap({self.rank - core: result}, {self.rank - core: theirs})
-            return theirs
-        twins = range(self.rank + core, self.size, core)
-        for twin in twins:
-            self.swap({}, {twin: theirs})
-            result = combine(result, theirs)
-        for partner in (self.rank ^ (1 << bit) for bit in range(core.bit_length() - 1)):
-            self.swap({partner: result}, {partner: theirs})
-            result = combine(result, theirs) if self.rank < partner else combine(theirs, result)
-        self.swap(dict.fromkeys(twins, result), {})
-        return result
+    def _reduce(self, values: Tensor, combine: collectives.Combine) -> Tensor:
+        # Slices take two messages to every site, which pays once those are a small part of the whole.
+        if values.nbytes > 10 * OVERHEAD * self.size:
+            return collectives.reduce_in_slices(self, values.detach(), combine)
+        return collectives.reduce_by_tree(self, values.detach(), combine, next(self._turns))
 
     def sum(self, values: Tensor) -> Tensor:
-        if values.nbytes <= SMALL * self.size:
-            return self._double(values, torch.add)
-        # Gloo's ring sends the fewest bytes. It adds each entry at one site and copies it, so all get the same bits.
-        result = values.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-        options = dist.AllreduceOptions()
-        options.timeout = FOREVER
-        with self._talking():
-            self._group.allreduce([result], options).wait()
-        return result.to(values.device)
+        return self._reduce(values, torch.add)
 
     def max(self, values: Tensor) -> Tensor:
-        return self._double(values, torch.maximum)  # gloo's own keeps or drops a NaN depending on which site has it
+        return self._reduce(values, torch.maximum)
 
-    def _gather(self, own: bytes, lengths: list[int]) -> list[bytes]:
-        everything = torch.zeros(sum(lengths), dtype=torch.uint8)
-        everything.split(lengths)[self.rank].numpy()[: len(own)] = memoryview(own)
-        return [
-            part.numpy().tobytes() for part in (self.sum(everything) if any(lengths) else everything).split(lengths)
-        ]
+    def gather(self, own: Tensor, counts: Sequence[int]) -> Tensor:
+        if sum(counts) * own.shape[1:].numel() * own.element_size() > OVERHEAD * self.size:
+            return collectives.gather_directly(self, own.detach(), counts)
+        return super().gather(own, counts)
+
+    def _gather_bytes(self, own: bytes, lengths: list[int]) -> list[bytes]:
+        everything = self.gather(_as_tensor(own), lengths) if any(lengths) else _as_tensor(b"")
+        return [part.numpy().tobytes() for part in everything.split(lengths)]
 
     def share(self, message: Any) -> list[Any]:
-        text = json.dumps(message, default=_plain).encode()
-        heads = self._gather(len(text).to_bytes(8) + text[:HEAD], [8 + HEAD] * self.size)
-        lengths = [int.from_bytes(head[:8]) for head in heads]
+        text = to_json(message).encode()
+        head = min(len(text), 2**32 - 1).to_bytes(4) + text[:HEAD].ljust(HEAD)
+        heads = self._gather_bytes(head, [len(head)] * self.size)
+        lengths = [int.from_bytes(head[:4]) for head in heads]
         for site, length in enumerate(lengths):
             if length > LARGEST_MESSAGE:
                 raise InputError(
                     f"site {site} announced a message of {length:,} bytes, and the limit is {LARGEST_MESSAGE:,}: "
                     "does it have a class or a category for nearly every row?"
                 )
-        tails = self._gather(text[HEAD:], [max(0, length - HEAD) for length in lengths])
-        return [_parse(heads[site][8 : 8 + length] + tails[site], site) for site, length in enumerate(lengths)]
+        tails = self._gather_bytes(text[HEAD:], [max(0, length - HEAD) for length in lengths])
+        return [_parse(heads[site][4 : 4 + length] + tails[site], site) for site, length in enumerate(lengths)]
 
     def swap(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
         landing = {site: t if t.is_cpu else torch.empty_like(t, device="cpu") for site, t in incoming.items()}
@@ -169,8 +162,8 @@ class GlooSites(Sites):
                 tensor.copy_(landing[site])
 
 
-def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
+def _as_tensor(text: bytes) -> Tensor:
+    return torch.tensor(np.frombuffer(text, np.uint8))
 
 
 def _parse(text: bytes, site: int) -> Any:

@@ -44,7 +44,8 @@ class Network(nn.Module):
     def __init__(self, graph: Graph, sites: Sites | None = None, agents_per_site: Sequence[int] | None = None) -> None:
         super().__init__()
         self.graph, self.sites, self.traffic = graph, sites or Sites(), Traffic()
-        bounds = [0, *itertools.accumulate(agents_per_site or [graph.n_agents])]
+        self.agents_per_site = list(agents_per_site or [graph.n_agents])
+        bounds = [0, *itertools.accumulate(self.agents_per_site)]
         first, last = bounds[self.sites.rank], bounds[self.sites.rank + 1]
         self.agents = range(first, last)
 
@@ -98,9 +99,7 @@ class Network(nn.Module):
 
     def gather(self, values: Tensor) -> Tensor:
         """All agents' rows, in order: one reduction."""
-        everyone = values.new_zeros(self.graph.n_agents, *values.shape[1:])
-        everyone[self.agents.start : self.agents.stop] = values
-        return self._count(self.sites.sum(everyone))
+        return self._count(self.sites.gather(values, self.agents_per_site))
 
     def _count(self, result: Tensor) -> Tensor:
         self.traffic.reductions += 1

@@ -21,7 +21,7 @@ class Relay(Network):
     speakers: Tensor
 
     def __init__(self, network: Network) -> None:
-        super().__init__(network.graph, network.sites, network.sites.share(len(network.agents)))
+        super().__init__(network.graph, network.sites, network.agents_per_site)
         self.traffic, like = network.traffic, network.degrees
         self.to(like)
         links = self.graph.to_scipy()[self.agents.start : self.agents.stop][:, self.halo.numpy()].nonzero()

@@ -1,9 +1,11 @@
 """The processes of a run. Each is a site, and hosts one agent or a block of them."""
 
+import hashlib
 import itertools
+import json
 import math
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -37,6 +39,12 @@ class Sites:
         """The element-wise maximum over sites."""
         return values
 
+    def gather(self, own: Tensor, counts: Sequence[int]) -> Tensor:
+        """Every site's rows, in rank order. Site ``r`` has ``counts[r]`` of them."""
+        everything = own.new_zeros(sum(counts), *own.shape[1:])
+        everything.split(list(counts))[self.rank].copy_(own)
+        return self.sum(everything)
+
     def share(self, message: Any) -> list[Any]:
         """Every site's small JSON-serializable ``message``, in rank order."""
         return [message]
@@ -57,34 +65,68 @@ class Sites:
         """Whether ``condition`` holds at some site."""
         return bool(self.max(torch.tensor([int(condition)])))
 
+    def meet(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
+        """:meth:`share` a message, :meth:`agree` on ``settings`` and learn of bad input elsewhere, all in one trip."""
+        if self.size == 1:
+            return [message]
+        digest = hashlib.sha256(to_json(dict(settings)).encode()).hexdigest()[:12] if settings else ""
+        digests, messages = zip(*self._hear([digest, message]), strict=True)
+        if len(set(digests)) > 1:
+            require_equal(self.share(dict(settings or {})))
+        return list(messages)
+
+    def _hear(self, word: list[Any] | str) -> list[Any]:
+        """Every site's word at a meeting. One that is text is a complaint, and is raised."""
+        words = self.share(word)
+        for site, theirs in enumerate(words):
+            if isinstance(theirs, str):
+                raise InputError(theirs if words.count(theirs) == self.size else f"site {site}: {theirs}")
+        return words
+
     def agree(self, settings: Mapping[str, Any]) -> None:
         """Raise at every site, naming the site and the difference, unless all were given the same ``settings``."""
-        first, *others = self.share(dict(settings))
-        for site, theirs in enumerate(others, 1):
-            for name, there, here in differences(theirs, first):
-                raise InputError(f"site {site} has {name} = {there}, but site 0 has {here}")
+        self.meet(settings=settings)
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run a block without collective calls. Bad input at one site then ends it at all, with that site named."""
+    def together(self, *, wait: bool = True) -> Iterator[None]:
+        """Run a block without collective calls. Bad input at one site then ends it at all, with that site named.
+
+        Args:
+            wait: whether the sites meet at the end of the block. If not, which saves a trip, they hear of bad input
+                at their next :meth:`meet`, :meth:`agree` or ``together``. No other collective call may come before
+                that one, nor anything that may raise or would do harm in a run that has failed.
+        """
         if self.size == 1:
             yield
             return
-        failure = None
         try:
             yield
         except PeerError:
             raise
         except (ValueError, OSError) as error:
-            failure = error
+            try:
+                self._hear(str(error))
+            except InputError as first:
+                raise first from error
         except BaseException:
             self.leave()
             raise
-        if not self.any(failure is not None):
-            return
-        for site, message in enumerate(self.share(None if failure is None else str(failure))):
-            if message is not None:
-                raise InputError(f"site {site}: {message}") from failure
+        if wait:
+            self.meet()
+
+
+def to_json(message: Any) -> str:
+    """Compact JSON, with arrays as lists and other objects in print."""
+    return json.dumps(
+        message, separators=(",", ":"), default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item)
+    )
+
+
+def require_equal(settings: Sequence[Mapping[str, Any]]) -> None:
+    """Name the first site whose settings are not those of site 0."""
+    for site, theirs in enumerate(settings[1:], 1):
+        for name, there, here in differences(theirs, settings[0]):
+            raise InputError(f"site {site} has {name} = {there}, but site 0 has {here}")
 
 
 def differences(these: Mapping[str, Any], those: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:

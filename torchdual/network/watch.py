@@ -1,10 +1,12 @@
 """Tell a dead or frozen site from a slow one, and find out which it is.
 
 A timeout on the run's own messages can do neither: a site that waits for a frozen one looks frozen itself, and so does
-one with much to compute. So background threads exchange a pulse with every other site, over a group of their own.
+one with much to compute. So background threads ask every other site for signs of life, over a group of their own. The
+one who asks sets the pace, since sites may differ in their timeouts.
 """
 
 import contextlib
+import queue
 import threading
 import time
 from collections.abc import Callable
@@ -15,8 +17,8 @@ from typing import Any
 import torch
 
 FOREVER = timedelta(days=365)
-PULSE = 1.0
-"""Seconds between signs of life."""
+PULSE, SLOWEST_PULSE = 1.0, 30.0
+"""The range of the seconds between signs of life. Routers forget connections that are idle for much longer."""
 TICK = 0.25
 GRACE = 2.0
 """Seconds in which messages that a vanished site had already sent may still arrive."""
@@ -29,6 +31,8 @@ class News(IntEnum):
     LEFT = 1
     DIED = 2
     SILENT = 3
+    ASKING = 4
+    """It is alive, and wants an answer."""
 
 
 def sever(group: Any) -> None:
@@ -50,7 +54,10 @@ class Watch:
 
     def __init__(self, group: Any, timeout: Callable[[], float], alarm: Callable[[], None]) -> None:
         self._group, self._timeout, self._alarm, self._rank = group, timeout, alarm, group.rank()
+        # The seconds since a peer was last heard or, if it owes an answer, since it was asked.
         self._silence = {peer: 0.0 for peer in range(group.size()) if peer != self._rank}
+        self._asked: set[int] = set()
+        self._outboxes: dict[int, queue.SimpleQueue[News]] = {peer: queue.SimpleQueue() for peer in self._silence}
         self._news = (News.ALIVE, self._rank, self._rank)  # what happened, to which site, and which site saw it
         self._lock, self._ended, self._stopped = threading.Lock(), threading.Event(), threading.Event()
         self._speakers = [self._spawn(self._speak, peer) for peer in self._silence]
@@ -67,18 +74,29 @@ class Watch:
             if not self._ended.is_set():
                 self._news = (news, site, witness)
                 self._ended.set()
+                for outbox in self._outboxes.values():
+                    outbox.put(news)
+
+    @property
+    def _pace(self) -> float:
+        """The silence after which a site is asked. It has the rest of the timeout to answer."""
+        return min(max(self._timeout() / 10, PULSE), SLOWEST_PULSE)
 
     def _speak(self, peer: int) -> None:
         with contextlib.suppress(RuntimeError):  # the listener reports a lost connection
-            while not self._ended.wait(PULSE):
-                self._group.send([torch.tensor([News.ALIVE, 0, 0])], peer, 0).wait(FOREVER)
+            while (news := self._outboxes[peer].get()) in (News.ALIVE, News.ASKING):
+                self._group.send([torch.tensor([news, 0, 0])], peer, 0).wait(FOREVER)
             self._group.send([torch.tensor(self._news)], peer, 0).wait(FOREVER)
 
     def _listen(self, peer: int) -> None:
         pulse = torch.zeros(3, dtype=torch.long)
         try:
-            while pulse[0] == News.ALIVE:
+            while int(pulse[0]) in (News.ALIVE, News.ASKING):
+                # Two sites that ask at once have answered each other.
+                if pulse[0] == News.ASKING and peer not in self._asked:
+                    self._outboxes[peer].put(News.ALIVE)
                 self._silence[peer] = 0.0
+                self._asked.discard(peer)
                 self._group.recv([pulse], peer, 0).wait(FOREVER)
             news, site, witness = pulse.tolist()
             self._note(News(news), site % self._group.size(), witness % self._group.size())
@@ -90,8 +108,13 @@ class Watch:
         while not self._ended.wait(TICK):
             for peer in self._silence:
                 self._silence[peer] += TICK
-                if self._silence[peer] > self._timeout():
-                    self._note(News.SILENT, peer, self._rank)
+                if peer in self._asked:
+                    if self._silence[peer] > self._timeout() - self._pace:
+                        self._note(News.SILENT, peer, self._rank)
+                elif self._silence[peer] >= self._pace:
+                    self._silence[peer] = 0.0
+                    self._asked.add(peer)
+                    self._outboxes[peer].put(News.ASKING)
         # A site that leaves in good order may just have finished first. If it is still needed, waiting fails by itself.
         if self._news[0] == News.SILENT or (self._news[0] == News.DIED and not self._stopped.wait(GRACE)):
             self._alarm()
@@ -107,7 +130,7 @@ class Watch:
             return f"{name(site)} died, or its connection was closed"
         if witness != self._rank:
             return f"{name(site)} stopped answering {name(witness)}: it is frozen, or the link between them is down"
-        silent = [peer for peer, seconds in self._silence.items() if seconds > self._timeout() - 1.5 * PULSE]
+        silent = [peer for peer, seconds in self._silence.items() if peer in self._asked and seconds > TICK]
         who = ", ".join(map(name, silent if len(silent) == len(self._silence) else [site]))
         return f"{who} stopped answering for {self._timeout():g} s: frozen, or the link from {name(witness)} is down"
 

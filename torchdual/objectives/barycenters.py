@@ -38,7 +38,7 @@ class _Centre(Objective):
 
     def __init__(self, name: str, points: Any, sites: Sites | None) -> None:
         sites = sites or current_sites()
-        with sites.together():
+        with sites.together(wait=False):
             table = self._check(_table(name, points))
         sites.agree({"width": table.shape[1]})
         super().__init__(len(table), sites)

@@ -25,19 +25,18 @@ class LinearClassifier(LinearObjective):
     def _indicators(self, shards: Shards) -> np.ndarray:
         """``(rows, classes)``: 1 in the column of each row's class."""
         try:
-            self.classes = np.array(sorted(set().union(*self.sites.share(np.unique(shards.targets).tolist()))))
+            own = np.unique(shards.targets).tolist(), np.unique(shards.targets[shards.weights > 0]).tolist()
+            named, weighted = (sorted(set().union(*labels)) for labels in zip(*self.sites.share(own), strict=True))
         except TypeError as error:
             raise InputError(f"the labels must all be numbers or all be text, with none missing: {error}") from None
+        self.classes = np.array(named)
         if self.classes.dtype.kind == "f" and (self.classes % 1).any() and len(self.classes) > 2:
             raise InputError("the targets are continuous numbers, not class labels: use a regression model")
-        indicators = (shards.targets[:, None] == self.classes).astype(np.float64)
-        weight = np.sum(self.sites.share((shards.weights @ indicators).tolist()), axis=0)
-        if (weight > 0).sum() < 2:
+        if len(weighted) < 2:
             raise InputError(
-                f"all agents together hold only one class, {self.classes[weight > 0].tolist()[0]!r}: "
-                "a classifier needs rows of at least two"
+                f"all agents together hold only one class, {weighted[0]!r}: a classifier needs rows of at least two"
             )
-        return indicators
+        return (shards.targets[:, None] == self.classes).astype(np.float64)
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
         decision = self._decision(model, X)

@@ -37,11 +37,10 @@ class RowObjective(Objective):
 
     def _read(self, shards: list[Any], *, flat: bool) -> tuple[Shards, np.ndarray]:
         """The checked rows, and each one's share of the pooled mean."""
-        with self.sites.together():
+        with self.sites.together(wait=False):
             data = read_shards(shards, self.first_agent, flat=flat)
-        self.sites.agree({"width": math.prod(data.features.shape[1:])})
+        total = math.fsum(self.sites.meet(float(data.weights.sum()), {"width": math.prod(data.features.shape[1:])}))
         self.rows_per_agent: list[int] = data.counts.tolist()
-        total = math.fsum(self.sites.share(float(data.weights.sum())))
         if not total > 0:
             raise InputError("there is nothing to train on: no agent has a row with a weight above zero")
         owners = np.repeat(np.arange(self.n_agents), data.counts)

@@ -51,7 +51,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def _connect(self, graph: Any) -> Network:
         objective = self.objective
-        with objective.sites.together():
+        with objective.sites.together(wait=False):
             network = Network(as_graph(graph, objective.total_agents), objective.sites, objective.agents_per_site)
         return network.to(objective.models.device, objective.models.dtype)
 

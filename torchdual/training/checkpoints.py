@@ -57,9 +57,8 @@ class Checkpoints:
         layout = {"processes": self.sites.size, "agents per process": objective.agents_per_site}
         self._identity = json.loads(json.dumps({**rows, **layout, **self.optimizer.settings()}, default=str))
         self._signature = _signature(objective)
-        self._run = self.sites.share(_runs.get(self.optimizer) or secrets.token_hex(8))[0]
         try:
-            with self.sites.together():
+            with self.sites.together(wait=False):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 try:
                     self._lock.acquire()
@@ -67,6 +66,7 @@ class Checkpoints:
                     raise InputError(f"another run is using {self.folder}: end it, or choose another folder") from None
                 for draft in self.folder.glob(f".{self._prefix}*.partial"):
                     draft.unlink()
+            self._run = self.sites.meet(_runs.get(self.optimizer) or secrets.token_hex(8))[0]
         except BaseException:
             self._lock.release()
             raise

@@ -73,7 +73,7 @@ def fit(
     if not isinstance(optimizer, DecentralizedOptimizer):
         raise InputError(f"fit takes a torchdual optimizer such as DualFGM, not a {type(optimizer).__name__}")
     sites = optimizer.objective.sites
-    with sites.together():
+    with sites.together(wait=False):
         tol = positive("tol", tol, or_zero=True)
         budget = _default_budget(optimizer) if max_rounds is None else whole_number("max_rounds", max_rounds, 0)
         monitor = Monitor(optimizer, tol, None if check_every is None else whole_number("check_every", check_every))
@@ -82,7 +82,8 @@ def fit(
         if resume and not checkpoint_dir:
             raise InputError("resume needs checkpoint_dir, the folder to resume from")
     rules = {"tol": tol, "max_rounds": budget, "check_every": check_every, "checkpoint_seconds": period}
-    sites.agree({**optimizer.settings(), **rules, "resume": bool(resume), "steps": optimizer.steps})
+    rules.update(resume=bool(resume), steps=optimizer.steps)
+    may_be_stopped = any(sites.meet(bool(observers), {**optimizer.settings(), **rules}))
 
     with ExitStack() as stack:
         signals = stack.enter_context(StopSignals(sigterm=bool(checkpoint_dir) or sites.size > 1))
@@ -123,7 +124,7 @@ def fit(
                 wishes = [observer(optimizer, record) for observer in observers]
                 if verdict := monitor.verdict or ending:
                     break
-                if sites.any(any(wishes)):
+                if may_be_stopped and sites.any(any(wishes)):
                     verdict = Status.STOPPED, f"a callback stopped the run at an estimated gap of {record.gap:.1e}"
                     break
             optimizer.step()
