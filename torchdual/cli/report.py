@@ -18,16 +18,22 @@ ALONE_TOL = 1e-6
 """Enough for the three digits of a score."""
 
 
-def pooled_score(model: Any, rows: Rows, sites: Sites | None = None) -> float | None:
-    """The accuracy or R² on ``rows``, together with those of all other ``sites``. None without rows."""
-    tally = _tally(model.predict(rows.X) if len(rows) else rows.y, rows.y, is_classifier(model))
-    return _score(sites.share(tally) if sites else [tally], is_classifier(model))
+def own_score(model: Any, rows: Rows) -> float | None:
+    """The accuracy or R² on ``rows``. None without rows."""
+    return _score([_tally(model, rows)], is_classifier(model))
 
 
-def _tally(predicted: Any, y: np.ndarray, classes: bool) -> list[float]:
+def pooled_scores(model: Any, samples: Sequence[Rows], sites: Sites) -> list[float | None]:
+    """The score of each sample, together with its like at all other ``sites``. Collective."""
+    tallies = sites.meet([_tally(model, rows) for rows in samples])
+    return [_score(sample, is_classifier(model)) for sample in zip(*tallies, strict=True)]
+
+
+def _tally(model: Any, rows: Rows) -> list[float]:
     """The count and the summed error, and for numbers their mean and summed squared deviation."""
-    if classes or not len(y):
-        return [len(y), int(np.sum(predicted != y)), 0.0, 0.0]
+    predicted, y = model.predict(rows.X) if len(rows) else rows.y, rows.y
+    if is_classifier(model) or not len(y):
+        return [len(y), int(np.sum(predicted != y)), 0, 0]
     return [len(y), float(np.square(predicted - y).sum()), float(y.mean()), float(len(y) * y.var())]
 
 
@@ -55,7 +61,7 @@ def compare_sites(model: Any, inputs: Inputs, sites: Sites, *, held_out: bool) -
                 "scored_rows": len(judged),
                 "alone_score": score,
                 "alone_status": status,
-                "joint_score": pooled_score(model, judged),
+                "joint_score": own_score(model, judged),
             }
         )
     return [entry for theirs in sites.share(entries) for entry in theirs]
@@ -79,7 +85,7 @@ def _alone(joint: Any, own: Rows, judged: Rows) -> tuple[float | None, str]:
     if model.result_.status == "interrupted":
         raise KeyboardInterrupt
     finite = math.isfinite(model.result_.objective)
-    return pooled_score(model, judged) if finite else None, str(model.result_.status)
+    return own_score(model, judged) if finite else None, str(model.result_.status)
 
 
 def describe_sites(entries: list[dict[str, Any]], title: str) -> list[str]:

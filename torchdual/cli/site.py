@@ -11,8 +11,7 @@ import torch.distributed as dist
 from torchdual.cli import train
 from torchdual.cli.failures import Outcome
 from torchdual.errors import InputError, PeerError
-from torchdual.network import current_sites
-from torchdual.network.gloo import time_to_connect
+from torchdual.network.gloo import GlooSites, time_to_connect
 from torchdual.text import listing
 
 
@@ -66,8 +65,8 @@ def train_at_site(arguments: Namespace, store: dist.Store, rank: int, size: int)
             f"site {rank} could not connect to the others. Across hosts, set GLOO_SOCKET_IFNAME to the interface that "
             f"reaches them. Gloo says: {error}"
         ) from None
-    sites = current_sites()
-    sites.timeout = arguments.timeout
+    sites = GlooSites.of_default_group()
+    sites.timeout, sites.owns_default_group = arguments.timeout, True
     try:
         code = train.run(arguments)
         sites.meet()  # none reports success before the model is written

@@ -8,7 +8,7 @@ from typing import Any
 from torchdual.cli import output
 from torchdual.cli.inputs import RANK, Inputs, localize, read_inputs
 from torchdual.cli.models import build_estimator, choose_model
-from torchdual.cli.report import compare_sites, describe_sites, pooled_score
+from torchdual.cli.report import compare_sites, describe_sites, own_score, pooled_scores
 from torchdual.cli.run_flags import claim_folder, fit_options
 from torchdual.data import limits
 from torchdual.estimators import save
@@ -62,11 +62,11 @@ def run(arguments: Namespace) -> int:
     _save(model, inputs, arguments.out, sites)
 
     result, measure = model.result_, "accuracy" if target.classes else "R²"
-    shared_test = arguments.test and RANK not in arguments.test
-    scores = {
-        "train_score": pooled_score(model, rows, sites),
-        "test_score": pooled_score(model, unseen, None if shared_test else sites),
-    }
+    if arguments.test and RANK not in arguments.test:  # every site holds the same test rows
+        train_score, test_score = *pooled_scores(model, [rows], sites), own_score(model, unseen)
+    else:
+        train_score, test_score = pooled_scores(model, [rows, unseen], sites)
+    scores = {"train_score": train_score, "test_score": test_score}
     if speaks and not arguments.json:
         output.say(*output.describe(result).splitlines())
         output.say(*(f"{key[:-6]} {measure} {score:.3f}" for key, score in scores.items() if score is not None))

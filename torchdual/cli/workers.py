@@ -23,7 +23,7 @@ GRACE = 5.0
 """Seconds that workers get to end by themselves once the run has failed."""
 LAST_CHECKPOINT = 10.0
 """Seconds that they get to write a checkpoint once their launcher is gone."""
-SLOW_IMPORTS = ("torchdual.cli.site", "torchdual.estimators", "torch._dynamo")
+SLOW_IMPORTS = ("torchdual.cli.site", "torchdual.estimators")
 
 
 def launch(arguments: Namespace) -> Outcome:

@@ -114,7 +114,7 @@ class DualEstimator(BaseEstimator):
         )
         if self.warm_start and hasattr(self, "coef_"):
             self._start_warm(objective)
-            optimizer.proximal.warm = True
+            optimizer.warm = True
         options = {"tol": self.tol, "max_rounds": self.max_rounds, "log_dir": self.log_dir, "progress": self.verbose}
         self.result_ = fit(optimizer, **options, **fit_options)
         self.coef_, self.intercept_ = self._keep(objective, self.result_.model)

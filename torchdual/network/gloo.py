@@ -43,6 +43,9 @@ class GlooSites(Sites):
     """The processes of the default group. They connect at the first collective call, in groups of their own.
 
     The user's own collectives, backend and timeout are therefore left alone.
+
+    Attributes:
+        owns_default_group: set it if that group is a new gloo group that nothing else uses, to save making another.
     """
 
     _latest: ClassVar["GlooSites | None"] = None
@@ -54,6 +57,7 @@ class GlooSites(Sites):
         self._hosts: list[str] = []
         self._turns = itertools.count()
         self._failure: str | None = None
+        self.owns_default_group = False
 
     @classmethod
     def of_default_group(cls) -> "GlooSites":
@@ -74,10 +78,11 @@ class GlooSites(Sites):
         return current_sites, ()
 
     def _connect(self) -> None:
-        if dist.get_backend() == "gloo":
+        if dist.get_backend() == "gloo" and not self.owns_default_group:
             dist.barrier()  # unlike making a group, it waits for a late site and notices a dead one
         patience = time_to_connect(self.timeout)
-        self._group, pulses = (dist.new_group(backend="gloo", timeout=patience) for _ in range(2))
+        pulses = dist.new_group(backend="gloo", timeout=patience)
+        self._group = self._world if self.owns_default_group else dist.new_group(backend="gloo", timeout=patience)
         self._watch = Watch(pulses, lambda: max(self.timeout, 2 * PULSE), lambda: sever(self._group))
         atexit.register(self.leave)
         greeting = f"{torchdual.__version__} {socket.gethostname()}".encode()[:GREETING].ljust(GREETING)

@@ -44,6 +44,8 @@ class ADMM(DecentralizedOptimizer):
         [5.0]
     """
 
+    proximal: _Splitting
+
     def __init__(
         self,
         objective: Any,
@@ -55,7 +57,6 @@ class ADMM(DecentralizedOptimizer):
     ) -> None:
         super().__init__(objective, graph, **curvature_settings(share_hessians, curvature, memory_budget))
         self.proximal = _Splitting(self)
-        self.pools_hessians = self.proximal.exact
 
     def _start(self, state: State) -> None:
         self.proximal.start(state)

@@ -1,9 +1,10 @@
 """What all decentralized optimizers share: a network, counters, and a state that can be saved and checked."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,10 +14,17 @@ from torchdual.graph import Graph, as_graph
 from torchdual.network import Network, Traffic
 from torchdual.objectives import LocalModules, Objective
 
+if TYPE_CHECKING:
+    from torchdual.optim.proximal import Proximal
+
 State = dict[str, Any]
 """All that changes during a run, flat: tensors, numbers and booleans."""
 
 STATE_FORMAT = 1
+
+# Torch wraps these to hide them from its compiler, whose import then takes longer than most runs.
+_state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+_load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 
 
 def as_objective(objective: Any) -> Objective:
@@ -36,11 +44,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     Attributes:
         planned_steps: the iterations that a theorem prescribes, after which ``fit`` ends; otherwise None.
-        pools_hessians: whether the stopping check may sum the agents' Hessians.
+        proximal: the weights and local problems of a method that shares curvature, which the stopping check may
+            then pool; otherwise None.
+        warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
     """
 
     planned_steps: int | None = None
-    pools_hessians = False
+    proximal: "Proximal | None" = None
+    warm = False
 
     def __init__(self, objective: Any, graph: Any, **settings: Any) -> None:
         self.objective = as_objective(objective)
@@ -123,7 +134,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, with the models and the counts. ``torch.load(weights_only=True)`` can read it."""
-        saved = copy.deepcopy(super().state_dict())
+        saved = copy.deepcopy(_state_dict(self))
         saved.update(format=STATE_FORMAT, settings=self.settings(), traffic=asdict(self.traffic))
         saved["models"] = self.objective.models.detach().clone()
         return saved
@@ -149,7 +160,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
             models.detach().copy_(state_dict["models"])
 
         with self.register_load_state_dict_post_hook(restore, prepend=True):
-            super().load_state_dict({**state_dict, "state": {}})
+            _load_state_dict(self, {**state_dict, "state": {}})
 
     def __getstate__(self) -> dict[str, Any]:
         """Unlike the base class, keep the objective and the network. Like it, drop hooks."""

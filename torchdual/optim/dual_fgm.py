@@ -59,7 +59,6 @@ class DualFGM(DecentralizedOptimizer):
         super().__init__(objective, graph, **curvature_settings(share_hessians, curvature, memory_budget))
         self.proximal = Restarted(self)
         self.scheme: Scheme = self.proximal
-        self.pools_hessians = self.proximal.exact
 
     @classmethod
     def _with_scheme(cls, objective: Any, graph: Any, build: Callable[["DualFGM"], Scheme]) -> "DualFGM":

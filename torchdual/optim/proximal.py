@@ -63,8 +63,6 @@ class Proximal:
     """The range of disagreement over move, both squared, within which ``σ`` is left alone."""
     forcing = 0.3
     """The part of its residual that a local solve may leave. Tighter solves cost gradients and save no rounds."""
-    warm = False
-    """Whether the models start near the optimum, so that their gradients are a good guess at the multipliers."""
 
     def __init__(self, optimizer: DecentralizedOptimizer) -> None:
         objective, settings = optimizer.objective, optimizer.defaults
@@ -78,6 +76,7 @@ class Proximal:
         self.exact = isinstance(self.form, Full)
         private = self.form.name in ("scalar", "diagonal") and fits_in_full(objective, settings["memory_budget"])
         self.solver = LocalSolver(self.form, Full(objective) if private else self.form, optimizer.local_gradient)
+        self.first_hops = weights.hops_to_data(self.network, objective.sizes())
 
     @property
     def network(self) -> Network:
@@ -95,7 +94,7 @@ class Proximal:
         return state["sigma"] * state["scale"] / max(1.0, 2 * graph.n_edges / graph.n_agents)
 
     def upcoming_rounds(self, state: State) -> int:
-        return 2 + state.get("hops", 0) if state.get("stale", True) else 1
+        return 2 + state.get("hops", self.first_hops) if state.get("stale", True) else 1
 
     def start(self, state: State) -> None:
         objective = self.optimizer.objective
@@ -108,9 +107,8 @@ class Proximal:
             self._start_l1(state, objective.l1_weights, typical)
         state.update(sigma=FIRST_SIGMA, scale=1.0, stretch=1.0, stale=True, stiffness=0.0, forcing=self.forcing)
         gradient = state["gradient"]
-        state["z"] = gradient - self.network.mean(gradient) if self.warm else torch.zeros_like(gradient)
-        state["hops"] = weights.hops_to_data(self.network, objective.sizes())
-        state.update(stage=0, stage_step=0, next_audit=1, last_residual=math.inf)
+        state["z"] = gradient - self.network.mean(gradient) if self.optimizer.warm else torch.zeros_like(gradient)
+        state.update(hops=self.first_hops, stage=0, stage_step=0, next_audit=1, last_residual=math.inf)
 
     def _start_l1(self, state: State, l1: Tensor, typical: Tensor) -> None:
         x = state["x"]

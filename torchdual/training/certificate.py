@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdual.objectives.linear import LinearObjective
 from torchdual.optim import DecentralizedOptimizer
-from torchdual.training.newton import PooledCurvature
+from torchdual.training.newton import SLACK, PooledQuadratic
 
 EXACT_FIT = 1e4
 """A fit is exact when its residuals are within this many rounding errors of the targets."""
@@ -20,11 +20,11 @@ EXACT_FIT = 1e4
 
 @dataclass
 class Pooled:
-    """The agents' agreed point, with the pooled objective's value and (for a smooth one) gradient there."""
+    """The agents' agreed point, with the pooled objective's value there and this site's part of its gradient."""
 
     point: Tensor
     value: float
-    gradient: Tensor
+    own_gradient: Tensor
 
 
 class Certificate:
@@ -40,7 +40,9 @@ class Certificate:
         self.pooled, self.origin_value, self.tol = pooled, origin_value, tol
         self.eps = torch.finfo(pooled.point.dtype).eps
         self.rounding = 8 * self.eps * math.sqrt(abs(pooled.value) * max(abs(pooled.value), abs(origin_value)))
-        self.curvature: PooledCurvature | None = None
+        self.quadratic: PooledQuadratic | None = None
+        self.step = torch.zeros_like(pooled.point)
+        """The pooled Newton step, once the bound has found it."""
 
     def relative_gap(self) -> float:
         """An upper bound on ``maxᵢ (F(xᵢ) − F*)/|F*|``, or infinity if there is none yet."""
@@ -64,8 +66,8 @@ class Certificate:
     def _mean_above_optimum(self) -> float:
         if not self.objective.smooth:
             return self._by_conjugates()
-        self.curvature = PooledCurvature(self.optimizer, self.pooled.point)
-        step = self._newton_step(self.pooled.point, self.pooled.gradient)
+        self.quadratic = PooledQuadratic(self.optimizer, self.pooled.point, self.pooled.own_gradient)
+        self.step = step = self._newton_step(self.pooled.point, self.quadratic.gradient)
         if isinstance(self.objective, LinearObjective):
             gap = self._by_row_duality(self.objective, step)
         else:
@@ -78,18 +80,18 @@ class Certificate:
 
     def _newton_step(self, point: Tensor, gradient: Tensor) -> Tensor:
         """The pooled Newton step, which leaves the zeros of an L1 model where they are."""
-        assert self.curvature is not None
+        assert self.quadratic is not None
         l1 = self._l1_weights()
         free, target = (point != 0) | (l1 == 0), -gradient - l1 * point.sign()
-        if self.curvature.matrix is not None or not isinstance(self.objective, LinearObjective):
-            return self.curvature.solve(target, free)
+        if self.quadratic.matrix is not None or not isinstance(self.objective, LinearObjective):
+            return self.quadratic.solve(target, free)
         # The penalty absorbs a residual r at the price ‖r‖²/(2·l2). Unpenalised coordinates can absorb none.
-        step = self.curvature.solve(target, free, self.objective.l2 * self.tol * self.pooled.value / 10)
-        return step + self.curvature.solve(target - self.curvature.multiply(step), self.objective.penalized == 0)
+        step = self.quadratic.solve(target, free, self.objective.l2 * self.tol * self.pooled.value / 10)
+        return step + self.quadratic.solve(target - self.quadratic.multiply(step), self.objective.penalized == 0)
 
     def _by_row_duality(self, objective: LinearObjective, step: Tensor) -> float:
         """The duality gap at the rows' multipliers that a Newton step predicts. It is a proof, not an estimate."""
-        assert self.curvature is not None
+        assert self.quadratic is not None
         point, everyone = self.pooled.point, (objective.n_agents, -1)
         scores = objective.scores(point.expand(everyone))
         slopes = objective.loss.slope(scores, objective.targets)
@@ -105,7 +107,7 @@ class Certificate:
         pull, squares, size = self.network.sum(site[None]).split([len(point), len(point), 1])
 
         # Forgive as much of the pull as rounding can explain, toward the value that optimality asks of it.
-        l1, l2, root = self._l1_weights(), objective.l2 * objective.penalized, self.curvature.diagonal.sqrt()
+        l1, l2, root = self._l1_weights(), objective.l2 * objective.penalized, self.quadratic.diagonal.sqrt()
         noise = 100 * self.eps * ((squares * size).sqrt() + root * (root @ step.abs()))
         pull = pull - (pull + l2 * point + l1 * point.sign()).clamp(-noise, noise)
         if (pull[(l1 == 0) & (l2 == 0)] != 0).any():
@@ -122,18 +124,18 @@ class Certificate:
 
     def _by_decrement(self, step: Tensor) -> float:
         """Four times Newton's estimate, trusted only if taking the step shows the quadratic model to be right."""
-        assert self.curvature is not None
+        assert self.quadratic is not None
         point, l1 = self.pooled.point, self._l1_weights()
-        slope = self.pooled.gradient + l1 * point.sign()
+        slope = self.quadratic.gradient + l1 * point.sign()
         decrement = float(-slope @ step)
         after = self._pooled_gradient(point + step) + l1 * point.sign()
         free = (point != 0) | (l1 == 0)
         if (after[~free].abs() > l1[~free]).any():
             return math.inf
         # Whatever the solve left of the gradient lies in flat directions, where it may be worth any amount.
-        left = (slope + self.curvature.multiply(step))[free]
-        unsolved = torch.where(left == 0, 0.0, left.square() / self.curvature.diagonal[free].clamp_min(0)).sum()
-        remaining = float(after @ self.curvature.solve(after, free))
+        left = (slope + self.quadratic.multiply(step))[free]
+        unsolved = torch.where(left == 0, 0.0, left.square() / self.quadratic.diagonal[free].clamp_min(0)).sum()
+        remaining = float(after @ self.quadratic.solve(after, free))
         if not remaining <= max(decrement / 4, self.rounding):
             return math.inf
         return 2 * abs(decrement) + float(unsolved) / (16 * self.eps)
@@ -149,17 +151,18 @@ class Certificate:
     def _worst_above_mean(self) -> float:
         """``maxᵢ F(xᵢ) − F(mean)``: by the pooled Hessian where it is known to bound the loss, else by evaluation."""
         objective, point, models = self.objective, self.pooled.point, self.objective.models
-        if self.curvature is None or self.curvature.matrix is None or not isinstance(objective, LinearObjective):
+        if self.quadratic is None or self.quadratic.matrix is None or not isinstance(objective, LinearObjective):
             return self._worst_by_evaluation()
-        offsets = models - point
-        box = self.network.max(offsets.abs()).view(objective.outputs, -1)
-        reach = float(self.network.max((box @ objective.rows.column_bounds())[:, None]))
-        growth = objective.loss.log_curvature_rate * reach
-        if not growth <= 0.5:
+        if math.isinf(rate := objective.loss.log_curvature_rate):
             return self._worst_by_evaluation()
-        excess = offsets @ self.pooled.gradient + (models.abs() - point.abs()) @ self._l1_weights()
-        excess += math.exp(growth) / 2 * ((offsets @ self.curvature.matrix) * offsets).sum(1)
-        return float(self.network.max(excess[:, None]))
+        offsets, growth = models - point, models.new_zeros(len(models))
+        if rate:
+            bounds = self.network.max(objective.rows.column_bounds()[None])
+            growth = rate * (offsets.abs().view(len(models), objective.outputs, -1) @ bounds).amax(1)
+        excess = offsets @ self.quadratic.gradient + (models.abs() - point.abs()) @ self._l1_weights()
+        excess += growth.exp() / (2 * (1 - SLACK)) * ((offsets @ self.quadratic.matrix) * offsets).sum(1)
+        worst = float(self.network.max(torch.where(growth <= 0.5, excess, math.inf)[:, None]))
+        return worst if worst < math.inf else self._worst_by_evaluation()
 
     def _worst_by_evaluation(self) -> float:
         values = self.network.sum(self.objective.totals_at(self.network.gather(self.objective.models))[None])
@@ -172,9 +175,9 @@ class Certificate:
     def refined(self) -> Tensor:
         """The agreed point after two Newton steps with the Hessian that the bound has already pooled, if they help."""
         point = self.pooled.point
-        if self.curvature is None or self.curvature.matrix is None:
+        if self.quadratic is None or self.quadratic.matrix is None:
             return point
-        moved = point + self._newton_step(point, self.pooled.gradient)
+        moved = point + self.step
         moved = moved + self._newton_step(moved, self._pooled_gradient(moved))
         moved = torch.where((self._l1_weights() > 0) & (moved * point <= 0), 0.0, moved)
         value = float(self.network.sum(self.objective(moved)[:, None]))

@@ -85,27 +85,28 @@ class Monitor:
         if objective.l1_weights is not None:
             excess += (offsets.abs() @ (objective.l1_weights * (point == 0)))[:, None]
         at_origin = values if "origin_value" in state else objective(torch.zeros_like(point))[:, None]
-        sums = self.network.sum(torch.cat([values, at_origin, excess, dot(offsets, offsets), gradient], 1))
-        value, origin_value, gap, spread = sums[:4].tolist()
+        own, previous = gradient.sum(0), state.get("point", point)
+        # Only the gradient's products with the last move are needed, so the gradient itself does not travel.
+        move = point - previous
+        free_move = move * ((point != 0) | (previous == 0))
+        slopes = torch.stack([move @ (own - state.get("gradient", own)), free_move @ own])
+        sums = torch.cat([values, at_origin, excess, dot(offsets, offsets)], 1).sum(0)
+        value, origin_value, gap, spread, bend, along = self.network.sum(torch.cat([sums, slopes])[None]).tolist()
         state.setdefault("origin_value", origin_value if math.isfinite(origin_value) else value)
-        if not (math.isfinite(value + gap) and sums[4:].isfinite().all()):
+        if not math.isfinite(value + gap + along):
             return math.nan, math.nan
-        previous, self.pooled = state.get("point"), Pooled(point, value, sums[4:])
+        self.pooled = Pooled(point, value, own)
 
-        slope = self.pooled.gradient
-        if objective.l1_weights is not None:
-            slope = slope + objective.total_agents * objective.l1_weights * point.sign()
-        if previous is None:
+        if "point" not in state:
             gap = max(abs(gap), abs(value))
         elif not objective.smooth:
             gap = abs(state["value"] - value)
         else:
             # What a line search along the last move would still gain: the gap itself once a single mode is left.
-            move = point - previous
-            bend = float(move @ (self.pooled.gradient - state["gradient"]))
-            along = float((slope * ((point != 0) | (previous == 0))) @ move)
+            if objective.l1_weights is not None:
+                along += objective.total_agents * float((objective.l1_weights * point.sign()) @ free_move)
             gap = abs(gap) + (along * along / (2 * bend) if bend > 0 else 0.0)
-        state.update(point=point, value=value, gradient=self.pooled.gradient)
+        state.update(point=point, value=value, gradient=own)
         if 0 <= value <= 1e-20 * abs(state["origin_value"]):
             gap = 0.0  # perhaps an exact fit, which only the certificate can tell
         return gap / max(abs(value), 1e-300), math.sqrt(spread / objective.total_agents)

@@ -3,28 +3,56 @@
 import torch
 from torch import Tensor
 
+from torchdual.network import Network
+from torchdual.objectives import Objective
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.optim.curvature import inverse_root, pack_triangles, solve_with_root, unpack_triangles
 
 MOST_PRODUCTS = 1000
+SLACK = 1 / 32
+"""The part by which rounding in transit may change the pooled Hessian's curvature in any direction."""
 
 
-class PooledCurvature:
-    """The sum of all agents' Hessians at ``point``: one reduction if the optimizer pools it, else one a product."""
+def pool_hessian(objective: Objective, network: Network, point: Tensor, own_gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """The pooled gradient, and the pooled Hessian to within ``SLACK``. Two reductions.
 
-    def __init__(self, optimizer: DecentralizedOptimizer, point: Tensor) -> None:
-        objective, network = optimizer.objective, optimizer.network
+    The second is the largest message of a run. It holds the entries between penalised parameters, and travels as
+    float32 where the penalty dwarfs what that can change: each site adds one rounding, of at most 2⁻²⁴ of the trace.
+    """
+    hessian = objective.hessian(point.expand(objective.n_agents, -1)).sum(0)
+    ridge = objective.l2_weights * objective.total_agents
+    triangle, inner = (pack_triangles(matrix.view(1, -1)) for matrix in (hessian, torch.outer(ridge > 0, ridge > 0)))
+    own_trace = hessian.diagonal()[ridge > 0].abs().sum()
+    sums = network.sum(torch.cat([own_gradient, own_trace[None], triangle[~inner]])[None])
+    gradient, trace, triangle[~inner] = sums.tensor_split([len(point), len(point) + 1])
+    if inner.any():
+        entries, n_sites = triangle[inner][None], network.sites.size
+        if n_sites > 1 and 0 < n_sites * 2.0**-24 * trace <= SLACK * ridge[ridge > 0].min():
+            triangle[inner] = network.sum((entries / trace).float()).to(trace) * trace
+        else:
+            triangle[inner] = network.sum(entries)
+    return gradient, unpack_triangles(triangle).view_as(hessian)
+
+
+class PooledQuadratic:
+    """The sums of all agents' gradients and Hessians at ``point``.
+
+    Attributes:
+        matrix: the Hessian, if the optimizer lets it be pooled. Otherwise each product with it takes a reduction.
+    """
+
+    def __init__(self, optimizer: DecentralizedOptimizer, point: Tensor, own_gradient: Tensor) -> None:
+        objective, network, proximal = optimizer.objective, optimizer.network, optimizer.proximal
         self.network, self.n_agents = network, objective.n_agents
-        x = point.expand(objective.n_agents, -1)
         self.matrix: Tensor | None = None
-        if optimizer.pools_hessians:
-            triangle = network.sum(pack_triangles(objective.hessian(x).sum(0).view(1, -1)))
-            self.matrix = unpack_triangles(triangle[None]).view(len(point), len(point))
+        if proximal and proximal.exact:
+            self.gradient, self.matrix = pool_hessian(objective, network, point, own_gradient)
             self.diagonal = self.matrix.diagonal()
         else:
+            x = point.expand(objective.n_agents, -1)
             self._local = objective.hessian_operator(x)
-            self.diagonal = network.sum(objective.hessian_diagonal(x))
-            proximal = getattr(optimizer, "proximal", None)
+            own = torch.stack([own_gradient, objective.hessian_diagonal(x).sum(0)])
+            self.gradient, self.diagonal = network.sum(own[None])
             self._rough_solve = proximal.pooled_solver(optimizer.run_state) if proximal else None
 
     def multiply(self, vector: Tensor) -> Tensor:
