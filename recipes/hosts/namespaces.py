@@ -3,10 +3,11 @@
     sudo .venv/bin/python recipes/hosts/namespaces.py a9a
 
 Each host has its own name, network stack and disk, which holds a quarter of the LIBSVM file's rows, sorted by label.
-The hosts hang on a switch that leads nowhere else. Everything is removed at the end.
+Every two hosts have a link of their own, and none leads anywhere else. Everything is removed at the end.
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -26,7 +27,6 @@ import torchdual as td
 
 HOSTS = range(4)
 PREFIX = f"torchdual{os.getpid()}"
-SWITCH = f"{PREFIX}-switch"
 TIMEOUT, PATIENCE = 5, 600
 # Inside a host: its own disk appears at disk/, and the folder of all disks is hidden.
 ENTER = (
@@ -44,23 +44,29 @@ def address(host: int) -> str:
 
 
 @contextmanager
-def network() -> Iterator[None]:
+def network(frames: bool) -> Iterator[None]:
     with ExitStack() as stack:
-        for name in (SWITCH, *(f"{PREFIX}-{host}" for host in HOSTS)):
-            ip(f"netns add {name}")
-            stack.callback(ip, f"netns delete {name}")
-        ip(f"-n {SWITCH} link add switch up type bridge")
         for host in HOSTS:
-            ip(f"-n {SWITCH} link add port{host} up master switch type veth peer eth0 netns {PREFIX}-{host}")
-            for words in (f"address add {address(host)}/24 dev eth0", "link set eth0 up", "link set lo up"):
+            ip(f"netns add {PREFIX}-{host}")
+            stack.callback(ip, f"netns delete {PREFIX}-{host}")
+            # Gloo binds to the address of one interface. A bridge without ports holds it.
+            for words in ("link set lo up", "link add eth0 up type bridge", f"address add {address(host)} dev eth0"):
                 ip(f"-n {PREFIX}-{host} {words}")
+        for host, peer in itertools.combinations(HOSTS, 2):
+            ip(f"-n {PREFIX}-{host} link add to{peer} type veth peer to{host} netns {PREFIX}-{peer}")
+        for host, peer in itertools.permutations(HOSTS, 2):
+            ip(f"-n {PREFIX}-{host} address add {address(host)} peer {address(peer)} dev to{peer}")
+            ip(f"-n {PREFIX}-{host} link set to{peer} up {'gso_max_segs 1' if frames else ''}")
         yield
 
 
 def bytes_sent() -> np.ndarray:
-    """By each host so far, headers and all, as the switch has counted them."""
-    ports = (json.loads(ip(f"-n {SWITCH} -json -stats link show port{host}"))[0] for host in HOSTS)
-    return np.array([port["stats64"]["rx"]["bytes"] for port in ports])
+    """From each host to each other so far, headers and all, as the kernel has counted them."""
+    counts = np.zeros((len(HOSTS), len(HOSTS)))
+    for host, peer in itertools.permutations(HOSTS, 2):
+        (link,) = json.loads(ip(f"-n {PREFIX}-{host} -json -stats link show to{peer}"))
+        counts[host, peer] = link["stats64"]["tx"]["bytes"]
+    return counts
 
 
 def lay_out_disks(folder: Path, data: Path) -> None:
@@ -120,22 +126,22 @@ def check_bytes(folder: Path, data: Path, agents: int) -> Iterator[tuple[bool, s
     pooled = LogisticRegression(solver="newton-cholesky", tol=1e-14).fit(*load_svmlight_file(str(data)))
     error = np.abs(coefficients(folder, f"run{agents}") - np.r_[pooled.coef_.ravel(), pooled.intercept_]).max()
     yield error < 1e-6, f"{agents} agents, {report['rounds']} rounds: every host is within {error:.0e} of scikit-learn"
-    # Of a ring's 2·agents directed edges, two leave each host.
-    expected, reduced = 8 * report["floats_sent"] / agents, 8 * report["floats_reduced"] * 2 * (1 - 1 / len(HOSTS))
-    ratios, whole = seen / expected, seen / (expected + reduced)
-    yield (
-        np.abs(ratios - 1).max() <= 0.2,
-        f"floats_sent means {expected:,.0f} bytes a link; seen: {ratios.min():.3f} to {ratios.max():.3f} times that "
-        f"({whole.min():.3f} to {whole.max():.3f} with the {reduced:,.0f} bytes of floats_reduced)",
-    )
+    # Of a ring's 2·agents directed edges, one leads from each host to each of its two neighbours.
+    expected, neighbours = 8 * report["floats_sent"] / (2 * agents), td.Graph.ring(len(HOSTS)).to_scipy().toarray() > 0
+    for what, ratios in {
+        f"each link between neighbours, against the {expected:,.0f} bytes of floats_sent": seen[neighbours] / expected,
+        "all that a host sends on all its links, against twice those": seen.sum(1) / (2 * expected),
+    }.items():
+        yield np.abs(ratios - 1).max() <= 0.2, f"{what}: {ratios.min():.3f} to {ratios.max():.3f}"
 
 
-def check_cut(folder: Path, agents: int, victim: int = 2) -> Iterator[tuple[bool, str]]:
+def check_cut(folder: Path, agents: int, ends: tuple[int, int] = (1, 2)) -> Iterator[tuple[bool, str]]:
     flags = f"--agents={agents}", "--out=cut", "--checkpoint-seconds=0"
+    link = f"-n {PREFIX}-{ends[0]} link set to{ends[1]}"
     with training(folder, *flags) as runs:
         while runs[0].poll() is None and not any(folder.glob("disks/host0/cut/checkpoints/site*-step*1?.safetensors")):
             time.sleep(0.002)
-        ip(f"-n {SWITCH} link set port{victim} down")
+        ip(f"{link} down")
         cut = time.monotonic()
         lines = [next((line.strip() for line in run.stderr or () if "torchdual: failed" in line), "") for run in runs]
         reported = time.monotonic() - cut
@@ -147,12 +153,9 @@ def check_cut(folder: Path, agents: int, victim: int = 2) -> Iterator[tuple[bool
         f"with --timeout {TIMEOUT}, all reported {reported:.1f} s after the cut, and torchrun ended by {ended:.1f} s",
     )
     for host, line in enumerate(lines):
-        blamed = line.partition("stopped answering")[0]
-        yield (
-            ("site 0 (on host0)" if host == victim else f"site {victim} (on host{victim})") in blamed,
-            f"host{host}: {line}",
-        )
-    ip(f"-n {SWITCH} link set port{victim} up")
+        named = "stopped answering" in line and all(f"site {end} (on host{end})" in line for end in ends)
+        yield named, f"host{host}: {line}"
+    ip(f"{link} up")
     report = train(folder, *flags, "--resume")
     error = np.abs(coefficients(folder, "cut") - coefficients(folder, f"run{agents}")).max()
     yield error <= 1e-9, f"mended and resumed: {report['rounds']} rounds, {error:g} from the unbroken run's model"
@@ -162,11 +165,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, help="a LIBSVM file of classes")
     parser.add_argument("--agents", type=int, nargs="+", default=[4, 16], help="sizes of ring to try (default: 4 16)")
+    parser.add_argument("--frames", action="store_true", help="cut packets into frames of 1,500 bytes, as a cable does")
     arguments = parser.parse_args()
     if os.geteuid():
         parser.error("making namespaces needs root")
     failures = 0
-    with tempfile.TemporaryDirectory() as name, network():
+    with tempfile.TemporaryDirectory() as name, network(arguments.frames):
         folder = Path(name)
         lay_out_disks(folder, arguments.data)
         runs = [check_bytes(folder, arguments.data, agents) for agents in arguments.agents]
