@@ -41,6 +41,17 @@ def test_help_does_not_import_torch():
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.endswith("False\n")
 
 
+def test_checkpoints_do_not_wait_for_torchs_compiler(tmp_path):
+    dump_svmlight_file(X, Y, str(tmp_path / "rows"))
+    program = (
+        "import sys, torchdual.cli as c\n"
+        "codes = [c.main(['train', 'rows', '--out', 'run', '--resume', '--no-report']) for _ in range(2)]\n"
+        "print(codes, 'torch._dynamo' in sys.modules)"
+    )
+    found = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=tmp_path)
+    assert found.stdout.endswith("[0, 0] False\n")
+
+
 def test_demo(capsys):
     code, out, _ = run(capsys, "demo")
     assert code == 0

@@ -168,3 +168,9 @@ def test_tensorboard_gets_curves_settings_and_the_graph(tmp_path, capsys):
     assert events.Tags()["images"] == ["graph"]
     assert events.PluginTagToContent("hparams")
     assert "round" in capsys.readouterr().err
+
+
+def test_the_budget_covers_the_hops_to_agents_with_rows():
+    shards = [(X, Y)] + [(X[:0], Y[:0])] * 9
+    optimizer = td.DualFGM(td.Logistic(shards, l2=0.1), "path")
+    assert stops_short(optimizer, "max_rounds", "Raise max_rounds", max_rounds=5).rounds <= 5

@@ -108,7 +108,7 @@ def parts(size, length):
 def reduce(rank, size):
     sites = current_sites()
     results = [operation(parts(size, n)[rank]) for n in (3, 5000) for operation in (sites.sum, sites.max)]
-    return torch.cat(results), sites.share("x" * (35 + rank))
+    return torch.cat(results), sites.share("x" * (gloo.HEAD - 5 + rank))
 
 
 @pytest.mark.parametrize("size", [2, 7])
@@ -117,7 +117,7 @@ def test_reductions_give_all_sites_the_same_bits(size):
     expected = [operation(parts(size, n), 0) for n in (3, 5000) for operation in (torch.sum, torch.amax)]
     torch.testing.assert_close(results[0], torch.cat(expected), rtol=0, atol=1e-14)
     assert all(torch.equal(result, results[0]) for result in results)
-    assert shared == (["x" * (35 + rank) for rank in range(size)],) * size
+    assert shared == (["x" * (gloo.HEAD - 5 + rank) for rank in range(size)],) * size
 
 
 def fit_estimators(rank):
@@ -213,6 +213,27 @@ def test_every_site_names_the_one_at_fault(trouble, words):
 
 def test_a_site_that_is_busy_for_longer_than_the_timeout_is_waited_for():
     assert all(result.converged for result in on_sites(4, suffer, "slow"))
+
+
+def idle(rank):
+    sites = current_sites()
+    sites.meet()
+    time.sleep(3)
+    sites.timeout = 2 if rank else 600  # less than the silence so far, and than the other site's pace
+    time.sleep(4)
+    return sites.meet(rank)
+
+
+def test_sites_may_differ_in_their_timeouts_and_change_them():
+    assert on_sites(2, idle) == [[0, 1]] * 2
+
+
+def stop_at_one_site(rank):
+    return td.fit(optimizer_for(), callbacks=[lambda _, record: record.step > 0] if rank else [])
+
+
+def test_a_callback_that_only_one_site_has_stops_all():
+    assert {(result.status, result.steps) for result in on_sites(2, stop_at_one_site)} == {("stopped", 12)}
 
 
 def test_a_signal_at_one_site_stops_all_after_the_same_step(tmp_path):

@@ -172,3 +172,15 @@ def test_torchrun_heals_a_run(words, assert_unbroken, tmp_path):
                 agent.terminate()
     assert (agent.returncode, "resuming at round" in err) == (0, True)
     assert_unbroken(tmp_path)
+
+
+@pytest.mark.parametrize("flag", ["--graph", "--test", "--out"])
+def test_a_bad_path_at_one_site_ends_all_with_its_cause(words, tmp_path, flag):
+    if flag == "--out":
+        (tmp_path / "path1.edges").touch()
+    else:
+        (tmp_path / "path0.edges").write_text("0 1\n" if flag == "--graph" else "0 1:1\n")
+    code, out, err = run(*words, "--workers", 2, flag, tmp_path / "path{rank}.edges")
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith("torchdual: error: site 1: ")
+    assert "path1.edges" in err
