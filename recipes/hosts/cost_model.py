@@ -6,6 +6,7 @@ docs/cost-model.md explains the formulas. The problem is logistic regression on 
 """
 
 import argparse
+import itertools
 import math
 import multiprocessing
 import os
@@ -21,6 +22,8 @@ from scipy.optimize import nnls
 
 import torchdual as td
 from torchdual.network import current_sites
+from torchdual.network.collectives import FAN
+from torchdual.network.gloo import OVERHEAD
 
 FEATURES, ROWS = 15, 30
 DIM = FEATURES + 1
@@ -104,21 +107,23 @@ class Model:
         seconds = rounds * (self.compute @ [1, graph.n_agents / hosts])
         if hosts > 1:
             seconds += round_trip * (rounds + reduction_trips(hosts) * self.reductions)
-            seconds += 8 * floats * busiest_share(graph, hosts) / bandwidth
+            seconds += busiest_bytes(graph, hosts, rounds, floats) / bandwidth
         return Cost(rounds, floats, self.reductions, seconds)
 
 
-def reduction_trips(hosts: int) -> int:
-    """Recursive doubling, with one more trip each way for the hosts beyond a power of two."""
-    return hosts.bit_length() - 1 + 2 * (hosts.bit_count() > 1)
+def reduction_trips(hosts: int) -> float:
+    """A round trip up each level of the tree, and half of one down, where the receiver is already waiting."""
+    return 1.5 * next(levels for levels in itertools.count() if FAN**levels >= hosts)
 
 
-def busiest_share(graph: td.Graph, hosts: int) -> float:
-    """The part of ``floats_sent`` that leaves the busiest host. An agent's row goes once to each host that needs it."""
+def busiest_bytes(graph: td.Graph, hosts: int, rounds: float, floats: float) -> float:
+    """What the busiest host sends. A round takes an agent's row once to each host that needs it, in one message."""
     source, target = graph.edge_index.numpy()
     host_of = np.searchsorted(np.arange(1, hosts + 1) * graph.n_agents // hosts, np.arange(graph.n_agents), "right")
-    agent, host = np.unique([source, host_of[target]], axis=1)
-    return np.bincount(host_of[agent], host_of[agent] != host).max() / len(source)
+    agent, needed_at = np.unique([source, host_of[target]], axis=1)
+    sender, receiver = np.unique([host_of[agent], needed_at], axis=1)
+    rows, messages = np.bincount(host_of[agent], host_of[agent] != needed_at), np.bincount(sender, sender != receiver)
+    return float((8 * floats * rows / len(source) + OVERHEAD * rounds * messages).max())
 
 
 def main() -> None:
@@ -127,6 +132,12 @@ def main() -> None:
     parser.add_argument("--hosts", type=int, default=100)
     parser.add_argument("--round-trip", type=float, default=0.02, help="seconds between hosts (default: 0.02)")
     parser.add_argument("--bandwidth", type=float, default=12.5e6, help="bytes a second and host (default: 12.5e6)")
+    parser.add_argument(
+        "--loopback-bandwidth",
+        type=float,
+        default=math.inf,
+        help="bytes a second and process, if loopback is throttled",
+    )
     plan = parser.parse_args()
     torch.set_num_threads(1)  # one core a process, which also makes forking safe
     train(td.Graph.ring(4))  # the first run pays for imports
@@ -135,6 +146,7 @@ def main() -> None:
     model = Model(small, [train(graph) for graph in small])
     unseen = [(FAMILIES[name](n), hosts) for name, n, hosts in UNSEEN]
     loopback, spread = on_two_processes([graph for graph, hosts in unseen if hosts == 2])
+    loopback = max(0.0, loopback - (8 * DIM + OVERHEAD) / plan.loopback_bandwidth)
     print(
         f"a = {model.scale:.1f}, b = {model.power:.2f}, h = {model.refreshes:.1f}, k = {model.reductions:.0f}, "
         f"c0 = {1e3 * model.compute[0]:.2f} ms, c1 = {1e6 * model.compute[1]:.1f} µs, "
@@ -142,7 +154,8 @@ def main() -> None:
     )
     print("| graph | agents | processes | rounds | MB | reductions | seconds |\n|---|---|---|---|---|---|---|")
     for graph, hosts in unseen:
-        seen, said = train(graph) if hosts == 1 else spread.pop(0), model.predict(graph, hosts, loopback)
+        seen = train(graph) if hosts == 1 else spread.pop(0)
+        said = model.predict(graph, hosts, loopback, plan.loopback_bandwidth)
         print(
             f"| {graph.name} | {graph.n_agents:,} | {hosts} | {said.rounds:,.0f} / {seen.rounds:,} "
             f"| {8e-6 * said.floats:,.1f} / {8e-6 * seen.floats:,.1f} | {said.reductions:.0f} / {seen.reductions} "
@@ -154,7 +167,7 @@ def main() -> None:
         said = model.predict(graph, plan.hosts, plan.round_trip, plan.bandwidth)
         print(
             f"| {graph.name} | {graph.n_agents:,} | {said.rounds:,.0f} | {8e-6 * said.floats:,.0f} "
-            f"| {8e-6 * said.floats * busiest_share(graph, plan.hosts):,.1f} | {said.seconds:,.0f} |"
+            f"| {1e-6 * busiest_bytes(graph, plan.hosts, said.rounds, said.floats):,.1f} | {said.seconds:,.0f} |"
         )
 
 
