@@ -93,8 +93,8 @@ class Sites:
 
         Args:
             wait: whether the sites meet at the end of the block. If not, which saves a trip, they hear of bad input
-                at their next :meth:`meet`, :meth:`agree` or ``together``. No other collective call may come before
-                that one, nor anything that may raise or would do harm in a run that has failed.
+                when they next :meth:`meet` or :meth:`agree`. No other collective call may come before that, nor
+                anything that may raise or would do harm in a run that has failed.
         """
         if self.size == 1:
             yield
