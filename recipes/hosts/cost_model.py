@@ -11,7 +11,6 @@ import math
 import multiprocessing
 import os
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,26 +53,14 @@ def train(graph: td.Graph) -> Cost:
     return Cost(result.rounds, result.floats_sent, result.reductions, result.seconds)
 
 
-def round_trip() -> float:
-    """The seconds that an exchange of one model takes between two processes."""
-    sites, model = current_sites(), torch.zeros(DIM, dtype=torch.float64)
-    times = []
-    for _ in range(500):
-        started = time.perf_counter()
-        sites.swap({1 - sites.rank: model}, {1 - sites.rank: model.clone()})
-        times.append(time.perf_counter() - started)
-    return float(np.mean(times[100:]))
-
-
-def on_two_processes(graphs: list[td.Graph]) -> tuple[float, list[Cost]]:
-    """The round trip on loopback, and the cost of a run on each graph."""
+def on_two_processes(graphs: list[td.Graph]) -> list[Cost]:
     context = multiprocessing.get_context("fork")
     answers = context.SimpleQueue()
 
     def site(rank: int, store: Path) -> None:
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
         dist.init_process_group("gloo", init_method=store.as_uri(), rank=rank, world_size=2)
-        answers.put((round_trip(), [train(graph) for graph in graphs]))
+        answers.put([train(graph) for graph in graphs])
         current_sites().leave()
 
     with tempfile.TemporaryDirectory() as folder:
@@ -104,26 +91,33 @@ class Model:
     def predict(self, graph: td.Graph, hosts: int, round_trip: float, bandwidth: float = math.inf) -> Cost:
         rounds = self.scale / graph.normalized_gap**self.power
         floats = 2 * graph.n_edges * (DIM * rounds + TRIANGLE * self.refreshes)
-        seconds = rounds * (self.compute @ [1, graph.n_agents / hosts])
-        if hosts > 1:
-            seconds += round_trip * (rounds + reduction_trips(hosts) * self.reductions)
-            seconds += busiest_bytes(graph, hosts, rounds, floats) / bandwidth
-        return Cost(rounds, floats, self.reductions, seconds)
+        cost = Cost(rounds, floats, self.reductions, 0.0)
+        cost.seconds = self._busy_seconds(graph, hosts, cost, bandwidth) + round_trip * trips(hosts, cost)
+        return cost
+
+    def _busy_seconds(self, graph: td.Graph, hosts: int, cost: Cost, bandwidth: float) -> float:
+        computing = cost.rounds * (self.compute @ [1, graph.n_agents / hosts])
+        return computing + busiest_bytes(graph, hosts, cost) / bandwidth
+
+    def round_trip(self, graph: td.Graph, seen: Cost, bandwidth: float) -> float:
+        """What explains a run on two processes. Bare exchanges are quicker, since no core sleeps between them."""
+        return max(0.0, seen.seconds - self._busy_seconds(graph, 2, seen, bandwidth)) / trips(2, seen)
 
 
-def reduction_trips(hosts: int) -> float:
-    """A round trip up each level of the tree, and half of one down, where the receiver is already waiting."""
-    return 1.5 * next(levels for levels in itertools.count() if FAN**levels >= hosts)
+def trips(hosts: int, cost: Cost) -> float:
+    """One a round. A reduction takes one up each level of its tree, and half of one down to a waiting receiver."""
+    levels = next(levels for levels in itertools.count() if FAN**levels >= hosts)
+    return cost.rounds + 1.5 * levels * cost.reductions if hosts > 1 else 0.0
 
 
-def busiest_bytes(graph: td.Graph, hosts: int, rounds: float, floats: float) -> float:
+def busiest_bytes(graph: td.Graph, hosts: int, cost: Cost) -> float:
     """What the busiest host sends. A round takes an agent's row once to each host that needs it, in one message."""
     source, target = graph.edge_index.numpy()
     host_of = np.searchsorted(np.arange(1, hosts + 1) * graph.n_agents // hosts, np.arange(graph.n_agents), "right")
     agent, needed_at = np.unique([source, host_of[target]], axis=1)
     sender, receiver = np.unique([host_of[agent], needed_at], axis=1)
     rows, messages = np.bincount(host_of[agent], host_of[agent] != needed_at), np.bincount(sender, sender != receiver)
-    return float((8 * floats * rows / len(source) + OVERHEAD * rounds * messages).max())
+    return float((8 * cost.floats * rows / len(source) + OVERHEAD * cost.rounds * messages).max())
 
 
 def main() -> None:
@@ -145,8 +139,9 @@ def main() -> None:
     small = [FAMILIES[name](n) for name, n in SMALL]
     model = Model(small, [train(graph) for graph in small])
     unseen = [(FAMILIES[name](n), hosts) for name, n, hosts in UNSEEN]
-    loopback, spread = on_two_processes([graph for graph, hosts in unseen if hosts == 2])
-    loopback = max(0.0, loopback - (8 * DIM + OVERHEAD) / plan.loopback_bandwidth)
+    probe = td.Graph.ring(32)
+    seen, *spread = on_two_processes([probe, *(graph for graph, hosts in unseen if hosts == 2)])
+    loopback = model.round_trip(probe, seen, plan.loopback_bandwidth)
     print(
         f"a = {model.scale:.1f}, b = {model.power:.2f}, h = {model.refreshes:.1f}, k = {model.reductions:.0f}, "
         f"c0 = {1e3 * model.compute[0]:.2f} ms, c1 = {1e6 * model.compute[1]:.1f} µs, "
@@ -167,7 +162,7 @@ def main() -> None:
         said = model.predict(graph, plan.hosts, plan.round_trip, plan.bandwidth)
         print(
             f"| {graph.name} | {graph.n_agents:,} | {said.rounds:,.0f} | {8e-6 * said.floats:,.0f} "
-            f"| {1e-6 * busiest_bytes(graph, plan.hosts, said.rounds, said.floats):,.1f} | {said.seconds:,.0f} |"
+            f"| {1e-6 * busiest_bytes(graph, plan.hosts, said):,.1f} | {said.seconds:,.0f} |"
         )
 
 
