@@ -100,7 +100,7 @@ class Model:
         return computing + busiest_bytes(graph, hosts, cost) / bandwidth
 
     def round_trip(self, graph: td.Graph, seen: Cost, bandwidth: float) -> float:
-        """What explains a run on two processes. Bare exchanges are quicker, since no core sleeps between them."""
+        """What explains a run on two processes. Timing bare exchanges gives a fraction of that."""
         return max(0.0, seen.seconds - self._busy_seconds(graph, 2, seen, bandwidth)) / trips(2, seen)
 
 
