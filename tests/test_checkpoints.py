@@ -200,8 +200,9 @@ def test_a_newer_format_is_refused(tmp_path):
         td.fit(optimizer_for(), checkpoint_dir=tmp_path, resume=True)
 
 
-def test_format_1_still_resumes(tmp_path):
-    shutil.copy(EXAMPLES / "checkpoint-1.safetensors", tmp_path / "site0-step000000008.safetensors")
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_every_format_still_resumes(tmp_path, version):
+    shutil.copy(EXAMPLES / f"checkpoint-{version}.safetensors", tmp_path / "site0-step000000008.safetensors")
     optimizer = at_step(optimizer_for(), 8, crash)
     assert td.fit(optimizer, checkpoint_dir=tmp_path, resume=True).converged
     assert logistic_gap(X, Y, 1, *models_of(optimizer.objective)) <= 1e-8

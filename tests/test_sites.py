@@ -15,6 +15,7 @@ from sklearn.datasets import load_svmlight_file
 import torchdual as td
 from tests.processes import linux_only, on_sites
 from tests.reference import classification, pooled_logistic
+from torchdual import storage
 from torchdual.errors import PeerError
 from torchdual.network import Network, alone, current_sites, gloo
 
@@ -242,6 +243,22 @@ def test_a_signal_at_one_site_stops_all_after_the_same_step(tmp_path):
     resumed, unbroken = on_sites(4, suffer, None, tmp_path)[0], td.fit(optimizer_for(graph="path"))
     assert (resumed.rounds, resumed.reductions) == (unbroken.rounds, unbroken.reductions)
     torch.testing.assert_close(resumed.model, unbroken.model, rtol=0, atol=1e-9)
+
+
+def resume_format_1(rank, folder):
+    td.fit(optimizer_for(), checkpoint_dir=folder, max_rounds=20)
+    (path,) = folder.glob(f"site{rank}-*.safetensors")
+    arrays, details = storage.read(path, "checkpoint", 2)
+    entry = details["monitor"]["gradient"] = details["monitor"].pop("own_gradient")
+    arrays[entry["$tensor"]] = current_sites().sum(torch.tensor(arrays[entry["$tensor"]])).numpy()
+    storage.write(path, "checkpoint", 1, arrays, details)
+    results = td.fit(optimizer_for(), checkpoint_dir=folder, resume=True), td.fit(optimizer_for())
+    return [[record.gap for record in result.history] for result in results]
+
+
+def test_format_1_resumes_at_several_sites_as_if_unbroken(tmp_path):
+    resumed, unbroken = on_sites(2, resume_format_1, tmp_path)[0]
+    assert resumed == pytest.approx(unbroken, rel=1e-6)
 
 
 def resume_on_own_disks(rank, root):

@@ -22,7 +22,7 @@ from torchdual.objectives.linear import RowObjective
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training.result import Record
 
-FORMAT = 1
+FORMAT = 2
 KEPT = 2
 
 _runs: WeakKeyDictionary[DecentralizedOptimizer, str] = WeakKeyDictionary()
@@ -158,6 +158,8 @@ class Checkpoints:
         self._run = _runs[optimizer] = saved["run"]
         self._saved_step, device = optimizer.steps, optimizer.objective.models.device
         monitor = {key: v.to(device) if isinstance(v, Tensor) else v for key, v in saved["monitor"].items()}
+        if "gradient" in monitor:  # format 1 has the pooled one; any parts that sum to it will do
+            monitor["own_gradient"] = monitor.pop("gradient") / self.sites.size
         return Progress(state["traffic"], monitor, saved["seconds"], [Record(**record) for record in saved["history"]])
 
     @staticmethod

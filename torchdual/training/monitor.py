@@ -89,7 +89,7 @@ class Monitor:
         # Only the gradient's products with the last move are needed, so the gradient itself does not travel.
         move = point - previous
         free_move = move * ((point != 0) | (previous == 0))
-        slopes = torch.stack([move @ (own - state.get("gradient", own)), free_move @ own])
+        slopes = torch.stack([move @ (own - state.get("own_gradient", own)), free_move @ own])
         sums = torch.cat([values, at_origin, excess, dot(offsets, offsets)], 1).sum(0)
         value, origin_value, gap, spread, bend, along = self.network.sum(torch.cat([sums, slopes])[None]).tolist()
         state.setdefault("origin_value", origin_value if math.isfinite(origin_value) else value)
@@ -106,7 +106,7 @@ class Monitor:
             if objective.l1_weights is not None:
                 along += objective.total_agents * float((objective.l1_weights * point.sign()) @ free_move)
             gap = abs(gap) + (along * along / (2 * bend) if bend > 0 else 0.0)
-        state.update(point=point, value=value, gradient=own)
+        state.update(point=point, value=value, own_gradient=own)
         if 0 <= value <= 1e-20 * abs(state["origin_value"]):
             gap = 0.0  # perhaps an exact fit, which only the certificate can tell
         return gap / max(abs(value), 1e-300), math.sqrt(spread / objective.total_agents)
