@@ -68,13 +68,6 @@ def until(condition, pause=0.01):
         time.sleep(pause)
 
 
-def running(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
 def _command(words, folder):
     os.setsid()
     for number, name in ((1, "out"), (2, "err")):

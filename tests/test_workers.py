@@ -13,7 +13,8 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 import torchdual as td
-from tests.processes import PATIENCE, Command, linux_only, run, running, until
+from recipes.hosts.kill_workers import running, saved_step
+from tests.processes import PATIENCE, Command, linux_only, run, until
 from tests.reference import classification, pooled_logistic
 
 pytestmark = linux_only
@@ -42,10 +43,6 @@ def assert_unbroken(words, tmp_path_factory):
             np.testing.assert_allclose(getattr(model, name), getattr(expected, name), rtol=0, atol=1e-9)
 
     return check
-
-
-def saved_step(folder):
-    return max((int(path.stem[-9:]) for path in folder.glob("checkpoints/*.safetensors")), default=0)
 
 
 def on_three(words, folder, *flags):

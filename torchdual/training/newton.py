@@ -21,13 +21,16 @@ def pool_hessian(objective: Objective, network: Network, point: Tensor, own_grad
     """
     hessian = objective.hessian(point.expand(objective.n_agents, -1)).sum(0)
     ridge = objective.l2_weights * objective.total_agents
-    triangle, inner = (pack_triangles(matrix.view(1, -1)) for matrix in (hessian, torch.outer(ridge > 0, ridge > 0)))
-    own_trace = hessian.diagonal()[ridge > 0].abs().sum()
+    penalized = ridge > 0
+    triangle = pack_triangles(hessian.view(1, -1))
+    inner = pack_triangles(torch.outer(penalized, penalized).view(1, -1))
+    own_trace = hessian.diagonal()[penalized].abs().sum()
     sums = network.sum(torch.cat([own_gradient, own_trace[None], triangle[~inner]])[None])
-    gradient, trace, triangle[~inner] = sums.tensor_split([len(point), len(point) + 1])
+    gradient, trace, border = sums.tensor_split([len(point), len(point) + 1])
+    triangle[~inner] = border
     if inner.any():
         entries, n_sites = triangle[inner][None], network.sites.size
-        if n_sites > 1 and 0 < n_sites * 2.0**-24 * trace <= SLACK * ridge[ridge > 0].min():
+        if n_sites > 1 and 0 < n_sites * 2.0**-24 * trace <= SLACK * ridge[penalized].min():
             triangle[inner] = network.sum((entries / trace).float()).to(trace) * trace
         else:
             triangle[inner] = network.sum(entries)
