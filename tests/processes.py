@@ -68,24 +68,26 @@ def until(condition, pause=0.01):
         time.sleep(pause)
 
 
-def _command(words, folder):
+def _command(words, folder, prepare=None):
     os.setsid()
     for number, name in ((1, "out"), (2, "err")):
         os.dup2(os.open(folder / name, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
     torch.set_num_threads(1)
     workers._may_fork = lambda: True  # torch is imported here, but has not computed yet
+    if prepare:
+        prepare()
     sys.exit(main(words))
 
 
 class Command:
-    """``torchdual`` with these words, as a job of its own."""
+    """``torchdual`` with these words, as a job of its own. ``prepare`` is called in that job first."""
 
-    def __init__(self, *words):
-        self.words, self.seen = [str(word) for word in words], []
+    def __init__(self, *words, prepare=None):
+        self.words, self.seen, self.prepare = [str(word) for word in words], [], prepare
 
     def __enter__(self):
         self.folder = tempfile.TemporaryDirectory()
-        self.process = CONTEXT.Process(target=_command, args=(self.words, Path(self.folder.name)))
+        self.process = CONTEXT.Process(target=_command, args=(self.words, Path(self.folder.name), self.prepare))
         self.process.start()
         return self
 
@@ -107,6 +109,6 @@ class Command:
         self.folder.cleanup()
 
 
-def run(*words):
-    with Command(*words) as command:
+def run(*words, prepare=None):
+    with Command(*words, prepare=prepare) as command:
         return command.finish()

@@ -33,7 +33,6 @@ def run(arguments: Namespace) -> int:
     flags = {
         f"{'-' if name == 'C' else '--'}{name.replace('_', '-')}": getattr(arguments, name) for name in SHARED_FLAGS
     }
-    # From this first meeting on the sites watch each other, however long one takes to read its files.
     sites.agree({**flags, "--test": arguments.test and ("its own" if RANK in arguments.test else "a shared file")})
     inputs = read_inputs(arguments, sites)
     data, graph = inputs.data, inputs.graph

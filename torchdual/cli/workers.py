@@ -11,6 +11,8 @@ import tempfile
 import threading
 import time
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -77,6 +79,7 @@ def _sum_up(codes: list[int | None], folder: Path, interrupted: bool) -> Outcome
         return STOPPED_SHORT, "interrupted"
     for rank, code in enumerate(codes):
         if code is not None and code < 0:
+            _release(folder / f"log-{rank}")
             hint = "; was the machine out of memory?" if code == -signal.SIGKILL else ""
             return FAILURE, f"failed: site {rank} died of {signal.Signals(-code).name}{hint}"
     if reports:
@@ -91,6 +94,7 @@ def _work(arguments: Namespace, rank: int, folder: Path, launcher: int) -> None:
     import torch
     import torch.distributed as dist
 
+    from torchdual.cli.joining import join
     from torchdual.cli.site import train_at_site
 
     signal.signal(signal.SIGTERM, _end_unless_trained)
@@ -102,7 +106,9 @@ def _work(arguments: Namespace, rank: int, folder: Path, launcher: int) -> None:
         torch.set_num_threads(max(1, torch.get_num_threads() // arguments.workers))
         store = dist.FileStore(str(folder / "store"), arguments.workers)
         try:
-            return train_at_site(arguments, store, rank, arguments.workers)
+            with _held_back(folder / f"log-{rank}"):
+                sites = join(store, rank, arguments.workers, arguments.timeout)
+            return train_at_site(arguments, sites)
         except PeerError:
             second_hand = True
             raise
@@ -113,6 +119,29 @@ def _work(arguments: Namespace, rank: int, folder: Path, launcher: int) -> None:
         draft.write_text(json.dumps([code, message, second_hand]))
         draft.replace(folder / f"outcome-{rank}.json")
     sys.exit(code)
+
+
+@contextmanager
+def _held_back(log: Path) -> Iterator[None]:
+    """Keep standard error in ``log``, and pass it on only if the block succeeds.
+
+    Gloo logs every try to reach a dead site, at a level that cannot be turned off, and that would bury the cause.
+    """
+    original = os.dup(2)
+    try:
+        with log.open("wb") as file:
+            os.dup2(file.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+    _release(log)
+
+
+def _release(log: Path) -> None:
+    if log.exists():
+        sys.stderr.write(log.read_text(errors="replace"))
+        log.unlink()
 
 
 def _end_unless_trained(number: int, frame: Any) -> None:

@@ -32,11 +32,18 @@ HEAD = 36
 """The bytes of a message that travel with its length. Most are no longer, and so need a single reduction."""
 OVERHEAD = 420
 """The bytes that a message costs beside its contents: gloo's two notices and preamble, and the headers of TCP."""
+SLOWEST_START = 60.0
+"""The seconds that a site gets to start, however short the timeout."""
+
+
+def time_to_start(timeout: float) -> timedelta:
+    """How long to wait for sites that are still starting, and so cannot yet show that they are alive."""
+    return timedelta(seconds=min(max(timeout, SLOWEST_START), FOREVER.total_seconds()))
 
 
 def time_to_connect(timeout: float) -> timedelta:
-    """How long to wait for sites that are still starting, and so cannot yet show that they are alive."""
-    return timedelta(seconds=min(max(timeout, 60.0), FOREVER.total_seconds()))
+    """The timeout for a new group of sites that have all started. Gloo waits five times this long to be called."""
+    return time_to_start(timeout) / 5
 
 
 class GlooSites(Sites):
@@ -77,10 +84,16 @@ class GlooSites(Sites):
 
         return current_sites, ()
 
+    def connect(self) -> None:
+        """Connect now instead of at the first collective call."""
+        with self._talking():
+            pass
+
     def _connect(self) -> None:
-        if dist.get_backend() == "gloo" and not self.owns_default_group:
+        on_gloo = dist.get_backend() == "gloo"
+        if on_gloo and not self.owns_default_group:
             dist.barrier()  # unlike making a group, it waits for a late site and notices a dead one
-        patience = time_to_connect(self.timeout)
+        patience = time_to_connect(self.timeout) if on_gloo else time_to_start(self.timeout)
         pulses = dist.new_group(backend="gloo", timeout=patience)
         self._group = self._world if self.owns_default_group else dist.new_group(backend="gloo", timeout=patience)
         self._watch = Watch(pulses, lambda: max(self.timeout, 2 * PULSE), lambda: sever(self._group))
