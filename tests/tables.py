@@ -10,11 +10,8 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from torchdual import read_sites
 from torchdual.cli import main
-from torchdual.data.dataset import Recipe, load
-from torchdual.data.header import Roles
-from torchdual.data.pool import Pool
-from torchdual.data.table import Dialect
 
 
 def patients(n_rows=60, seed=0):
@@ -47,11 +44,9 @@ def preprocessing(frame, scale=False):
     return make_column_transformer(*[(step(name), [name]) for name in frame]).fit(frame)
 
 
-def read(*paths, target="outcome", roles=None, recipe=None, pool=None, **dialect):
-    """The data set of ``paths``, one agent each."""
-    recipe = Recipe(Roles(target, **(roles or {})), **(recipe or {}))
-    paths = [str(path) for path in paths]
-    return load(paths, Dialect(**dialect), recipe, lambda number, y: np.full(len(y), number), pool or Pool())
+def read(*paths, target="outcome", **options):
+    """The data of ``paths``, one agent each."""
+    return read_sites(paths, target=target, n_agents=len(paths), **options)
 
 
 def dense(X):

@@ -119,17 +119,17 @@ def test_a_code_page_is_recognised_and_said(encoding, text):
 
 
 AMBIGUOUS = [
-    ("a;outcome\n1.234;x\n2.500;y\n", "line 2, column 'a'.*--decimal", {"decimal": ","}, 1234),
-    ('a,outcome\n7,y\n"1,234",x\n', "line 3, column 'a'.*--decimal", {"decimal": "."}, 7),
-    ("a,outcome\n1,x\n\n3,y\nlost,x\n", "line 5, column 'a': 'lost'.*--missing", {"missing": ("lost",)}, 1),
-    ('a,outcome\n1,"x\nx"\n3,y\ninf,y\n', "line 5, column 'a'.*--missing", {"missing": ("inf",)}, 1),
-    ("a,outcome\n1,x\n2,y,9\n3,y\n", "line 3 has 3 cells.*--skip-lines 3", {"skip_lines": (range(3, 4),)}, 1),
-    ("a,b,outcome\n1,2,x\n2,y\n3,4,y\n", "line 3 has 2 cells", {"skip_lines": (range(3, 4),)}, 1),
-    ("a,b,outcome\nkg,cm,\n1,2,x\n3,4,y\n", "line 2 .*units.*--skip-lines", {"skip_lines": (range(2, 3),)}, 1),
-    ("c,2020\nx,1\ny,2\nx,1\ny,2\n", "line 1, column 0.*--header", {"header": True}, 1),
-    ("a,b\n1,x\na,b\n2,y\n3,x\n", "line 3 repeats the header.*--skip-lines", {"skip_lines": (range(3, 4),)}, 1),
-    ("a,2020,b\n5,2,x\n3,4,y\n", "line 1, column 0.*--header", {"header": True}, 5),
-    ("a,outcome\n1,Zürich Köln\n".encode() + b"2,K\xf6ln\n", "line 3.*--encoding", {"encoding": "cp1252"}, 1),
+    ("a;outcome\n1.234;x\n2.500;y\n", "line 2, column 'a'.*decimal=", {"decimal": ","}, 1234),
+    ('a,outcome\n7,y\n"1,234",x\n', "line 3, column 'a'.*decimal=", {"decimal": "."}, 7),
+    ("a,outcome\n1,x\n\n3,y\nlost,x\n", "line 5, column 'a': 'lost'.*missing=", {"missing": ("lost",)}, 1),
+    ('a,outcome\n1,"x\nx"\n3,y\ninf,y\n', "line 5, column 'a'.*missing=", {"missing": ("inf",)}, 1),
+    ("a,outcome\n1,x\n2,y,9\n3,y\n", "line 3 has 3 cells.*skip_lines=3", {"skip_lines": 3}, 1),
+    ("a,b,outcome\n1,2,x\n2,y\n3,4,y\n", "line 3 has 2 cells", {"skip_lines": 3}, 1),
+    ("a,b,outcome\nkg,cm,\n1,2,x\n3,4,y\n", "line 2 .*units.*skip_lines=", {"skip_lines": [2]}, 1),
+    ("c,2020\nx,1\ny,2\nx,1\ny,2\n", "line 1, column 0.*header=", {"header": True}, 1),
+    ("a,b\n1,x\na,b\n2,y\n3,x\n", "line 3 repeats the header.*skip_lines=", {"skip_lines": 3}, 1),
+    ("a,2020,b\n5,2,x\n3,4,y\n", "line 1, column 0.*header=", {"header": True}, 5),
+    ("a,outcome\n1,Zürich Köln\n".encode() + b"2,K\xf6ln\n", "line 3.*encoding=", {"encoding": "cp1252"}, 1),
 ]
 
 

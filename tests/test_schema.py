@@ -10,10 +10,9 @@ from sklearn.preprocessing import StandardScaler
 from tests.tables import dense, patients, preprocessing, read, write
 from torchdual import InputError, split
 from torchdual.data import limits
-from torchdual.data.pool import Pool
 from torchdual.data.schema import Schema
 from torchdual.data.splits import deal
-from torchdual.data.table import Dialect
+from torchdual.network import Sites
 
 FRAME = patients(90)
 INPUTS = FRAME.drop(columns="outcome")
@@ -23,14 +22,14 @@ def files(folder, *frames):
     return [write(folder / f"{number}.csv", frame.to_csv(index=False)) for number, frame in enumerate(frames)]
 
 
-class Listener(Pool):
+class Listener(Sites):
     """Keeps all that would travel between sites."""
 
     heard = ""
 
-    def gather(self, summaries):
-        self.heard += json.dumps(summaries)
-        return json.loads(json.dumps(summaries))
+    def meet(self, message=None, settings=None):
+        self.heard += json.dumps(message)
+        return [json.loads(json.dumps(message))]
 
 
 @pytest.mark.parametrize("scale", [False, True])
@@ -39,13 +38,13 @@ def test_sites_get_the_features_of_the_pooled_rows(tmp_path, scale):
     frame.loc[:9, ["income", "smoker"]] = np.nan  # the first site has one class, one city, and two empty columns
     paths = files(tmp_path, frame[:10], frame.iloc[10:50, ::-1].rename(columns=str.upper))
     paths.append(write(tmp_path / "bare", frame[50:].to_csv(index=False, header=False, sep=";", decimal=",")))
-    rows, inputs = read(*paths, recipe={"scale": scale}, pool=Listener()).training, frame.drop(columns="outcome")
+    rows, inputs = read(*paths, scale=scale, sites=Listener()).training, frame.drop(columns="outcome")
     np.testing.assert_allclose(dense(rows.X), preprocessing(inputs, scale).transform(inputs), rtol=1e-12, atol=1e-14)
     assert (rows.y.tolist(), np.bincount(rows.agents).tolist()) == (frame.outcome.tolist(), [10, 40, 40])
 
 
 def test_held_out_rows_do_not_shape_the_schema(tmp_path):
-    data = read(*files(tmp_path, FRAME.assign(row=FRAME.index)), recipe={"holdout": 0.3})
+    data = read(*files(tmp_path, FRAME.assign(row=FRAME.index)), holdout=0.3)
     kept, held = (dense(rows.X)[:, -1].astype(int) for rows in (data.training, data.held_out))
     assert (len(held), sorted([*kept, *held])) == (27, list(range(90)))
     expected = preprocessing(INPUTS.iloc[kept]).transform(INPUTS.iloc[held])
@@ -53,22 +52,22 @@ def test_held_out_rows_do_not_shape_the_schema(tmp_path):
 
 
 def test_ids_are_left_out_and_never_shared(tmp_path):
-    frame, pool = (
+    frame, sites = (
         FRAME.assign(patient=[f"secret-{row // 2 * 2 if row < 20 else row}" for row in FRAME.index]),
         Listener(),
     )
-    data = read(*files(tmp_path, frame[:45], frame[45:]), pool=pool)
+    data = read(*files(tmp_path, frame[:45], frame[45:]), sites=sites)
     assert data.training.X.shape[1] == 7
     assert any("'patient'" in note and "id" in note for note in data.notes)
-    assert "secret" not in pool.heard
-    assert "paulo" in pool.heard
-    assert str(frame.income[0]) not in pool.heard
+    assert "secret" not in sites.heard
+    assert "paulo" in sites.heard
+    assert str(frame.income[0]) not in sites.heard
 
 
 def test_the_values_of_a_numeric_target_are_not_shared(tmp_path):
-    pool = Listener()
-    assert read(*files(tmp_path, INPUTS), target="income", pool=pool).schema.target.classes is None
-    assert str(FRAME.income[0]) not in pool.heard
+    sites = Listener()
+    assert read(*files(tmp_path, INPUTS), target="income", sites=sites).schema.target.classes is None
+    assert str(FRAME.income[0]) not in sites.heard
 
 
 def test_categories_have_a_limit(tmp_path, monkeypatch):
@@ -76,16 +75,16 @@ def test_categories_have_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "CATEGORIES", 2)
     assert read(*paths).schema.feature_names == ["age", "income", "smoker=no", "smoker=yes"]
     declared = {"categorical": ("city,0",)}
-    assert read(*paths, roles=declared).training.X.shape[1] == FRAME.age.nunique() + 6
+    assert read(*paths, **declared).training.X.shape[1] == FRAME.age.nunique() + 6
     monkeypatch.setattr(limits, "DECLARED_CATEGORIES", 5)
     with pytest.raises(InputError, match="'age' has more than the limit of 5 categories"):
-        read(*paths, roles=declared)
+        read(*paths, **declared)
 
 
 @pytest.mark.parametrize(
     ("other", "target", "message"),
     [
-        (FRAME.drop(columns="city"), "outcome", "1.csv has no column 'city', which .*0.csv has.*--drop"),
+        (FRAME.drop(columns="city"), "outcome", "1.csv has no column 'city', which .*0.csv has.*`drop=`"),
         (FRAME.assign(bmi=1), "outcome", "0.csv has no column 'bmi'"),
         (FRAME.iloc[:, ::-1], "-1", "'outcome' in .*0.csv but 'age' in .*1.csv"),
         (FRAME.assign(smoker=1), "outcome", "'smoker' holds text in .*0.csv but numbers in .*1.csv"),
@@ -99,7 +98,7 @@ def test_files_that_disagree_are_both_named(tmp_path, other, target, message):
 
 
 def test_a_dropped_column_need_not_be_everywhere(tmp_path):
-    data = read(*files(tmp_path, FRAME, FRAME.assign(bmi=1)), roles={"drop": ("BMI,city",)})
+    data = read(*files(tmp_path, FRAME, FRAME.assign(bmi=1)), drop=("BMI,city",))
     assert data.schema.feature_names == ["age", "income", "smoker=no", "smoker=yes"]
 
 
@@ -121,22 +120,22 @@ def test_classes_are_told_from_quantities(tmp_path, values, n_classes):
 
 def test_positive_and_missing_targets(tmp_path):
     path = write(tmp_path / "rows", "a,outcome\n1,0\n2,1.0\n3,?\n4,2\n")
-    data = read(path, recipe={"positive": ("1", "2", "7")})
+    data = read(path, positive=("1", "2", "7"))
     assert (dense(data.training.X).ravel().tolist(), data.training.y.tolist()) == ([1, 2, 4], [0, 1, 1])
     assert "left out 1 row without a target" in data.notes[0]
-    assert "no row has the --positive value 7" in data.notes
+    assert "no row has the `positive=` value 7" in data.notes
     with pytest.raises(InputError, match="is never 7"):
-        read(path, recipe={"positive": ("7",)})
+        read(path, positive=("7",))
 
 
 @pytest.mark.parametrize("form", ["reversed", "no target", "no header", "neither", "one row"])
 def test_a_saved_schema_is_replayed(tmp_path, form):
-    saved = json.loads(json.dumps(read(*files(tmp_path, FRAME), recipe={"scale": True}).schema.to_json()))
+    saved = json.loads(json.dumps(read(*files(tmp_path, FRAME), scale=True).schema.to_json()))
     new = patients(1 if form == "one row" else 20, seed=1)
     new.loc[0, "city"] = "Atlantis"
     frame = {"reversed": new.iloc[:, ::-1].assign(note="x"), "no header": new}.get(form, new.iloc[:, :-1])
     path = write(tmp_path / "new", frame.to_csv(index=False, header=form in ("reversed", "no target")))
-    sample = Schema.from_json(saved, "model").read(str(path), Dialect())
+    sample = Schema.from_json(saved, "model").read(str(path))
     np.testing.assert_allclose(dense(sample.X), preprocessing(INPUTS, scale=True).transform(new), atol=1e-12)
     assert sample.y.tolist() == (new.outcome.tolist() if "outcome" in frame else [])
     assert "'city' has a category that training never saw in 1 row" in sample.notes[1]
@@ -144,7 +143,7 @@ def test_a_saved_schema_is_replayed(tmp_path, form):
 
 def test_an_empty_last_column_does_not_shift_a_file_without_a_header(tmp_path):
     schema = read(write(tmp_path / "rows", "outcome,a,b\n0,1,10\n1,2,20\n")).schema
-    assert schema.read(str(write(tmp_path / "new", "1,7,\n")), Dialect()).X.tolist() == [[7, 15]]
+    assert schema.read(str(write(tmp_path / "new", "1,7,\n"))).X.tolist() == [[7, 15]]
 
 
 def test_a_newer_schema_is_refused():
@@ -156,13 +155,13 @@ def test_libsvm_files_share_a_width_and_a_base(tmp_path):
     paths = write(tmp_path / "a", "1 1:1 2:2\n"), write(tmp_path / "b", "0 0:3\n1 3:4\n")
     expected = np.array([[0, 1, 2, 0], [3, 0, 0, 0], [0, 0, 0, 4]])
     assert np.array_equal(dense(read(*paths, target=None).training.X), expected)
-    scaled = read(*paths, target=None, recipe={"scale": True}).training.X
+    scaled = read(*paths, target=None, scale=True).training.X
     np.testing.assert_allclose(dense(scaled), StandardScaler(with_mean=False).fit_transform(expected))
 
     schema = read(write(tmp_path / "c", "1 1:1\n0 2:1\n"), target=None).schema
-    assert dense(schema.read(str(write(tmp_path / "d", "1 2:5 9:1\n")), Dialect()).X).tolist() == [[0, 5]]
+    assert dense(schema.read(str(write(tmp_path / "d", "1 2:5 9:1\n"))).X).tolist() == [[0, 5]]
     with pytest.raises(InputError, match="b, line 1 uses the index 0"):
-        schema.read(str(paths[1]), Dialect())
+        schema.read(str(paths[1]))
 
 
 @pytest.mark.parametrize("concentration", [0.1, 1, 10])

@@ -31,6 +31,11 @@ _HOMES = {
     "Status": "training",
     "fit": "training",
     "split": "data.splits",
+    "read_sites": "data.site_data",
+    "SiteData": "data.site_data",
+    "Schema": "data.schema",
+    "score_sites": "estimators.scoring",
+    "gain_from_joining": "estimators.gain",
     "DualLogisticRegression": "estimators",
     "DualElasticNet": "estimators",
     "DualLasso": "estimators",
@@ -44,9 +49,14 @@ __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from torchdual import paper as paper
+    from torchdual.data.schema import Schema as Schema
+    from torchdual.data.site_data import SiteData as SiteData
+    from torchdual.data.site_data import read_sites as read_sites
     from torchdual.data.splits import split as split
     from torchdual.errors import *  # noqa: F403
     from torchdual.estimators import *  # noqa: F403
+    from torchdual.estimators.gain import gain_from_joining as gain_from_joining
+    from torchdual.estimators.scoring import score_sites as score_sites
     from torchdual.graph import Graph as Graph
     from torchdual.objectives import *  # noqa: F403
     from torchdual.optim import *  # noqa: F403

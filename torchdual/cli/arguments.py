@@ -8,12 +8,10 @@ from typing import Any
 
 from torchdual import __version__
 from torchdual.cli.run_flags import add_run_flags
-from torchdual.data.table import Dialect
+from torchdual.data.table import DECIMALS
 
 EXIT_CODES = "exit codes: 0 converged, 1 failure, 2 bad input, 3 stopped short of --tol"
 GRAPHS = "ring, path, star, grid, complete, erdos_renyi, random_regular, or a GraphML, GML or edge list file"
-SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
-DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -118,7 +116,7 @@ def _add_train(train: argparse.ArgumentParser) -> None:
 def _add_dialect(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group("how files are written", "All of this is inferred, file by file, unless given.")
     files.add_argument("--encoding", metavar="NAME", help="such as utf-8, cp1252 or cp1250")
-    files.add_argument("--separator", type=_separator, help="comma, semicolon, tab, pipe, space, or one character")
+    files.add_argument("--separator", help="comma, semicolon, tab, pipe, space, or one character")
     files.add_argument("--decimal", choices=DECIMALS, metavar="{point,comma}", help="the decimal mark")
     files.add_argument("--header", choices=["yes", "no"], help="whether the first row names the columns")
     files.add_argument("--skip-lines", type=_lines, default=(), metavar="LINES", help="lines to ignore, as in 1-3,7")
@@ -131,16 +129,10 @@ def _add_dialect(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def dialect(arguments: argparse.Namespace) -> Dialect:
-    """What the flags say about how files are written."""
-    return Dialect(
-        encoding=arguments.encoding,
-        separator=arguments.separator,
-        decimal=DECIMALS.get(arguments.decimal),
-        header=None if arguments.header is None else arguments.header == "yes",
-        skip_lines=tuple(range(first, last + 1) for first, last in arguments.skip_lines),
-        missing=tuple(arguments.missing),
-    )
+def dialect(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What the flags say about how files are written, as the library's keyword arguments."""
+    options = {name: getattr(arguments, name) for name in ("encoding", "separator", "decimal", "skip_lines", "missing")}
+    return {**options, "header": None if arguments.header is None else arguments.header == "yes"}
 
 
 def _whole(least: int) -> Callable[[str], int]:
@@ -159,16 +151,9 @@ def _share(word: str) -> float:
     return share
 
 
-def _separator(word: str) -> str:
-    separator = SEPARATORS.get(word, word)
-    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
-        raise argparse.ArgumentTypeError(f"give comma, semicolon, tab, pipe, space or one character, not {word!r}")
-    return separator
-
-
-def _lines(word: str) -> list[tuple[int, int]]:
+def _lines(word: str) -> list[range]:
     spans = [re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part) for part in word.split(",")]
     bounds = [(int(span[1]), int(span[2] or span[1])) if span else (0, 0) for span in spans]
     if not all(1 <= first <= last for first, last in bounds):
         raise argparse.ArgumentTypeError(f"give line numbers from 1, as in 1-3,7, not {word!r}")
-    return bounds
+    return [range(first, last + 1) for first, last in bounds]

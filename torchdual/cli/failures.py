@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchdual.cli.output import BAD_INPUT, FAILURE, STOPPED_SHORT
+from torchdual.cli.wording import as_flags
 from torchdual.errors import ConvergenceWarning, InputError
 from torchdual.text import printable
 
@@ -18,7 +19,7 @@ Outcome = tuple[int, str | None]
 
 def say(message: str) -> None:
     # One write, so that the lines of several processes do not mix.
-    sys.stderr.write(f"torchdual: {printable(message)}\n")
+    sys.stderr.write(f"torchdual: {printable(as_flags(message))}\n")
 
 
 class _Say(logging.Handler):

@@ -1,59 +1,29 @@
-"""``torchdual graph``, and what a graph's name or file on any command line stands for."""
+"""``torchdual graph``."""
 
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from torchdual.cli import output
-from torchdual.data import limits
+from torchdual.cli.wording import as_flags
+from torchdual.data.graph_source import GraphSource
 from torchdual.errors import InputError
-from torchdual.graph import TOPOLOGIES, Graph, as_graph
 from torchdual.graph.distances import diameter
 from torchdual.graph.draw import draw, sketch
 from torchdual.text import counted
 
-if TYPE_CHECKING:
-    from torchdual.data.graphs import GraphFile
-
 PICTURE_SIZE, RELAXED_NODES = 1000, 1000
-
-
-def open_graph(word: str) -> "GraphFile | None":
-    """The file that ``word`` names, or None if it names a topology."""
-    if word.replace("-", "_") in TOPOLOGIES:
-        return None
-    if not Path(word).exists():
-        raise InputError(f"the graph {word!r} is neither a file nor one of {', '.join(TOPOLOGIES)}")
-    from torchdual.data.graphs import read_graph
-
-    return read_graph(word)
-
-
-def build_graph(
-    word: str, file: "GraphFile | None", n_agents: int, seed: int, order: Sequence[int] | None = None
-) -> Graph:
-    """The graph of ``n_agents``. A file's nodes become the agents in ``order``."""
-    if file is None:
-        links = n_agents**2 if word == "complete" else 8 * n_agents
-        limits.require_memory(64 * links, f"a {word} graph of {n_agents:,} agents", "use fewer agents")
-        return as_graph(word, n_agents, seed=seed)
-    if len(file.ids) != n_agents:
-        raise InputError(f"{word} has {counted(len(file.ids), 'node')}, but the run has {counted(n_agents, 'agent')}")
-    source, target = file.edges if order is None else np.array(order)[file.edges]
-    return Graph._simple(source, target, n_agents, Path(word).name)
 
 
 def run(arguments: Namespace) -> int:
     if arguments.out and not arguments.out.lower().endswith(".png"):
         raise InputError(f"--out is a picture, so its name must end in .png, not {arguments.out!r}")
-    file = open_graph(arguments.graph)
+    source = GraphSource.open(arguments.graph)
+    file = source.file
     if file is None and arguments.agents is None:
         raise InputError(f"say how large the {arguments.graph} graph is with --agents")
-    graph = build_graph(arguments.graph, file, arguments.agents or len(file.ids if file else ()), arguments.seed)
+    graph = source.build(arguments.agents or source.size or 0, arguments.seed)
+    notes = [as_flags(note) for note in file.notes] if file else []
     if arguments.out:
         Path(arguments.out).parent.mkdir(parents=True, exist_ok=True)
         draw(graph, PICTURE_SIZE, file.labels if file else (), RELAXED_NODES).save(arguments.out, "PNG")
@@ -69,13 +39,13 @@ def run(arguments: Namespace) -> int:
                 "lambda_max": graph.lambda_max,
                 "lambda_min": graph.lambda_min,
                 "ids": file and file.ids,
-                "notes": file.notes if file else [],
+                "notes": notes,
             }
         )
         return output.CONVERGED
 
     output.say(
-        f"{arguments.graph}: {'; '.join(file.notes)}" if file else graph.name,
+        f"{arguments.graph}: {'; '.join(notes)}" if file else graph.name,
         f"{counted(graph.n_agents, 'agent')}, {counted(graph.n_edges, 'edge')}",
         f"degrees from {degrees.min()} to {degrees.max()}, {degrees.mean():.2f} on average",
         f"diameter {low if low == high else f'between {low} and {high}'}",

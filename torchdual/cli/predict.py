@@ -8,14 +8,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchdual.cli import output
 from torchdual.cli.arguments import dialect
-from torchdual.data.features import Indexed, Number
-from torchdual.data.header import LABEL
+from torchdual.cli.wording import as_flags
 from torchdual.data.schema import Schema
-from torchdual.data.target import Target
 from torchdual.errors import InputError
 from torchdual.estimators import load
 from torchdual.estimators.store import FILE_NAME
@@ -29,11 +25,12 @@ def run(arguments: Namespace) -> int:
     model: Any = load(arguments.model)
     if arguments.probabilities and not hasattr(model, "predict_proba"):
         raise InputError(f"--probabilities needs a logistic model, but {arguments.model} is a {type(model).__name__}")
-    schema = _schema(model, arguments.model)
+    schema = Schema.of_model(model, arguments.model)
     vars(model).pop("feature_names_in_", None)  # the schema has matched the names
-    sample = schema.read(arguments.file, dialect(arguments))
+    sample = schema.read(arguments.file, **dialect(arguments))
+    notes = [as_flags(note) for note in sample.notes]
     predictions = model.predict(sample.X).tolist()
-    report = {"predictions": predictions, "score": None, "notes": sample.notes}
+    report = {"predictions": predictions, "score": None, "notes": notes}
     if len(sample.y) > (0 if schema.target.classes else 1):
         report["score"] = float(model.score(sample.X[sample.labelled], sample.y))
     rows = [[prediction] for prediction in predictions]
@@ -51,21 +48,10 @@ def run(arguments: Namespace) -> int:
     score = (
         [] if report["score"] is None else [f"{'accuracy' if schema.target.classes else 'R²'} {report['score']:.3f}"]
     )
-    output.say(*sample.notes, *score, file=sys.stderr)
+    output.say(*notes, *score, file=sys.stderr)
     if not arguments.out:
         output.say(*_as_csv(rows).splitlines())
     return output.CONVERGED
-
-
-def _schema(model: Any, path: str) -> Schema:
-    """The saved schema. A model saved from Python takes a table with its features' names, or else a LIBSVM file."""
-    if isinstance(model.metadata_, dict) and "schema" in model.metadata_:
-        return Schema.from_json(model.metadata_["schema"], path)
-    classes = model.classes_.tolist() if hasattr(model, "classes_") else None
-    if not hasattr(model, "feature_names_in_"):
-        return Schema([LABEL], Target(LABEL, classes), Indexed(1, model.n_features_in_), [])
-    names = np.asarray(model.feature_names_in_).tolist()
-    return Schema(names, Target("", classes), [Number(name) for name in names], [])
 
 
 def _as_csv(rows: list[list[Any]]) -> str:

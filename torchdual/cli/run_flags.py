@@ -2,10 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchdual.checks import positive, whole_number
 from torchdual.errors import InputError
+
+if TYPE_CHECKING:
+    from torchdual.network import Sites
 
 MODEL, CHECKPOINTS = "model.safetensors", "checkpoints"
 SAVED_STEPS = f"{CHECKPOINTS}/*.safetensors"
@@ -37,11 +40,9 @@ def check_run_flags(arguments: Namespace) -> None:
         raise InputError("checkpoints are kept in the run's folder: give --out")
 
 
-def claim_folder(arguments: Namespace) -> None:
-    """Refuse, at every site, an ``--out`` that holds another run. The others hear of it when the sites next meet."""
-    from torchdual.network import current_sites
-
-    with current_sites().together(wait=False):
+def claim_folder(arguments: Namespace, sites: "Sites") -> None:
+    """Refuse, at every site, an ``--out`` that holds another run. The others hear of it with the next message."""
+    with sites.together(wait=False):
         if not arguments.out:
             return
         folder = Path(arguments.out)

@@ -14,6 +14,8 @@ from torchdual.data.cells import DATE, EXACT, NO_NUMBER, among, fold, mask, spel
 from torchdual.data.table import Dialect, Table
 from torchdual.errors import InputError
 
+NO_VALUE = ""
+"""The category of a missing value."""
 LARGEST = 1e150
 """Sums of the squares of larger numbers overflow."""
 
@@ -49,8 +51,8 @@ class Column:
 
     def finite(self, advice: str = "") -> np.ndarray:
         """The numbers, with NaN for gaps. Any other cell is refused."""
-        self.refuse(self.words, f"is not a number. Correct it, or name it with --missing{advice}")
-        self.refuse(abs(self.numbers) > LARGEST, "is too large to train on. Correct it, or name it with --missing")
+        self.refuse(self.words, f"is not a number. Correct it, or name it with `missing=`{advice}")
+        self.refuse(abs(self.numbers) > LARGEST, "is too large to train on. Correct it, or name it with `missing=`")
         return self.numbers
 
     @cached_property
@@ -138,7 +140,7 @@ def _has_decimal_commas(readings: list[tuple[Column, Column]], separator: str) -
     """Choose between each column read with points and read with commas. 1,234 alone could be either."""
     points = [(a, b) for a, b in readings if a.kind == "number" and a.words.sum() < b.words.sum()]
     commas = [(a, b) for a, b in readings if b.kind == "number" and b.words.sum() < a.words.sum()]
-    advice = "Say which the file uses with --decimal point or --decimal comma"
+    advice = "Say which the file uses with `decimal='point'` or `decimal='comma'`"
     if points and commas:
         a, b = commas[0]
         a.refuse(a.words & ~b.words, f"has a decimal comma, but column {points[0][0].name!r} has points. {advice}")

@@ -11,9 +11,9 @@ from torchdual.data.cells import fold
 from torchdual.data.columns import Column, parse
 from torchdual.data.features import Category, Indexed, Number, agree_columns, agree_indexed
 from torchdual.data.header import Header, Roles, agree_header, find
-from torchdual.data.pool import Pool
 from torchdual.data.reading import read_table
 from torchdual.data.schema import Schema
+from torchdual.data.survey import Survey
 from torchdual.data.table import Dialect, Table
 from torchdual.data.target import agree_target, merge
 from torchdual.errors import InputError
@@ -38,45 +38,51 @@ class Recipe:
 
 
 @dataclass
-class Rows:
+class Examples:
+    """Encoded rows: the features, and each row's target, weight and agent."""
+
     X: Any
     y: np.ndarray
     weights: np.ndarray
     agents: np.ndarray
+    weighted: bool = False
+    """Whether the weights come from a column; otherwise all are 1."""
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Rows":
-        return Rows(self.X[chosen], self.y[chosen], self.weights[chosen], self.agents[chosen])
+    def __getitem__(self, chosen: np.ndarray) -> "Examples":
+        return Examples(self.X[chosen], self.y[chosen], self.weights[chosen], self.agents[chosen], self.weighted)
 
 
 @dataclass
 class Dataset:
     schema: Schema
-    training: Rows
-    held_out: Rows
+    training: Examples
+    held_out: Examples
+    n_rows: int
+    """The training rows at all sites."""
     site_names: list[str] | None
     """The values of the site column, one an agent."""
     notes: list[str]
     """What was inferred, at all sites."""
 
 
-def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer, pool: Pool) -> Dataset:
-    """Read this site's files, and encode them in the schema that all sites of ``pool`` agree on."""
-    with pool.locally():
+def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer, survey: Survey) -> Dataset:
+    """Read this site's files, and encode them in the schema that all sites agree on."""
+    with survey.locally():
         tables = [read_table(path, dialect, recipe.roles.mentioned()) for path in paths]
-    header = agree_header(tables, recipe.roles, pool)
-    with pool.locally():
+    header = agree_header(tables, recipe.roles, survey)
+    with survey.locally():
         files = [_labelled_rows(table, header, dialect) for table in tables]
     target, target_notes = agree_target(
         [file[header.target] for file in files],
-        pool,
+        survey,
         classify=recipe.classify,
         positive=recipe.positive,
         declared=header.target in header.categorical,
     )
-    with pool.locally():
+    with survey.locally():
         targets = [target.encode(file[header.target]) for file in files]
         weights = [_weights(file, header) for file in files]
         if header.site is None:
@@ -89,19 +95,21 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
     features: list[Number | Category] | Indexed
     training = [_select(file, own) for file, own in zip(files, kept, strict=True)]
     if tables[0].sparse is not None:
-        features = agree_indexed([file[header.target] for file in training], pool, scale=recipe.scale)
+        features = agree_indexed([file[header.target] for file in training], survey, scale=recipe.scale)
         notes = [f"{counted(features.width, 'feature')}, counted from {features.base}"]
     else:
         features, notes = agree_columns(
-            training, header.features, pool, declared=header.categorical, scale=recipe.scale
+            training, header.features, survey, declared=header.categorical, scale=recipe.scale
         )
     schema = Schema(header.names, target, features, list(dialect.missing))
-    with pool.locally():
+    with survey.locally():
         parts = [schema.encode(file, []) for file in files]
     X = sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
-    rows, keep = Rows(X, *map(np.concatenate, (targets, weights, owners))), np.concatenate(kept)
-    notes = [*pool.gather([table.describe() for table in tables]), target.describe(), *target_notes, *notes]
-    return Dataset(schema, rows if keep.all() else rows[keep], rows[~keep], site_names, notes)
+    y, all_weights, agents, keep = map(np.concatenate, (targets, weights, owners, kept))
+    rows = Examples(X, y, all_weights, agents, header.weight is not None)
+    lines, n_rows = survey.descriptions(tables, int(keep.sum()))
+    notes = [*lines, target.describe(), *target_notes, *notes]
+    return Dataset(schema, rows if keep.all() else rows[keep], rows[~keep], n_rows, site_names, notes)
 
 
 def _labelled_rows(table: Table, header: Header, dialect: Dialect) -> dict[str, Column]:

@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from torchdual.data import limits
 from torchdual.data.cells import among, fold, tidy
-from torchdual.data.layout import SEPARATORS, find_separator, find_start, first_records, records, squeeze, usual_width
+from torchdual.data.layout import SEPARATORS, find_separator, find_start, first_rows, split_rows, squeeze, usual_width
 from torchdual.data.table import Dialect, Table
 from torchdual.errors import InputError
 
@@ -23,7 +23,7 @@ def read_delimited(text: str, path: str, dialect: Dialect, expected: Collection[
     separator = dialect.separator or separator or find_separator(text)
     if separator == " ":
         text = squeeze(text)
-    sample = first_records(text, separator)
+    sample = first_rows(text, separator)
     if not sample:
         raise InputError(f"{path} has no rows")
     width = usual_width(sample)[0]
@@ -43,12 +43,12 @@ def read_delimited(text: str, path: str, dialect: Dialect, expected: Collection[
         if any(names[width:]) or any(_has_text(column) for column in cells[len(header.cells) :]):
             raise InputError(
                 f"{path}, line {header.line}: the header has {len(header.cells)} names, but the rows have {width} "
-                "cells. Give each column a name, or check --separator and --skip-lines"
+                "cells. Give each column a name, or check `separator=` and `skip_lines=`"
             )
         names = names[:width]
 
     def locate(row: int) -> str:
-        return f"line {next(islice(records(body, separator), row, None)).line}"
+        return f"line {next(islice(split_rows(body, separator), row, None)).line}"
 
     table = Table(path, names, cells, locate, notes, separator)
     if header:
@@ -57,7 +57,7 @@ def read_delimited(text: str, path: str, dialect: Dialect, expected: Collection[
         table.padding = next((count for count, column in enumerate(reversed(cells)) if _has_text(column)), 0)
         notes += ["every row ends in an empty cell, which -1 does not count"] * bool(table.padding)
     if len(table) and re.fullmatch(r"(grand )?totals?:?|sum", fold(cells[0][-1].as_py())):
-        notes.append(f"{locate(len(table) - 1)} looks like a row of totals (see --skip-lines)")
+        notes.append(f"{locate(len(table) - 1)} looks like a row of totals (see `skip_lines=`)")
     return table
 
 
@@ -68,7 +68,7 @@ def _refuse_repeats(table: Table, header: list[str]) -> None:
         if same.any():
             same &= among(pc.utf8_trim_whitespace(column), [name])
     if same.any():
-        raise InputError(f"{table.path}, {table.locate(int(same.argmax()))} repeats the header: see --skip-lines")
+        raise InputError(f"{table.path}, {table.locate(int(same.argmax()))} repeats the header: see `skip_lines=`")
 
 
 def _unwrap(text: str) -> tuple[str, str | None]:
@@ -107,13 +107,13 @@ def _read_cells(body: str, separator: str, width: int, path: str) -> list[Any]:
 
 
 def _check_rows(body: str, separator: str, width: int, path: str) -> None:
-    for line, cells in records(re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', body), separator, strict=True):
+    for line, cells in split_rows(re.sub(rf'(?m)" +(?={re.escape(separator)}|$)', '"', body), separator, strict=True):
         if not cells:
             raise InputError(f'{path}, line {line}: a quote is not closed. Inside quotes, write a quote as ""')
         if len(cells) != width:
             raise InputError(
                 f"{path}, line {line} has {len(cells)} cells, but most rows have {width}: "
-                f"correct it, leave it out with --skip-lines {line}, or check --separator"
+                f"correct it, leave it out with `skip_lines={line}`, or check `separator=`"
             )
 
 

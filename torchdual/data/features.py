@@ -9,15 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from torchdual.data import limits
-from torchdual.data.cells import fold
-from torchdual.data.columns import Column
-from torchdual.data.pool import Pool
+from torchdual.data.columns import NO_VALUE, Column
+from torchdual.data.survey import Moments, Survey
 from torchdual.data.table import Table
 from torchdual.errors import InputError
 from torchdual.text import counted, listing
-
-NO_VALUE = ""
-"""The category of a missing value."""
 
 
 @dataclass
@@ -86,7 +82,7 @@ def encode(features: Sequence[Number | Category], columns: Mapping[str, Column],
     first = columns[features[0].name]
     starts = np.cumsum([0, *(len(feature.labels) for feature in features)])
     shape, dense = (len(first), len(features)), starts[-1] <= 2 * len(features)
-    limits.require_memory(48 * math.prod(shape), f"the features of {first.table.path}", "--drop some columns")
+    limits.require_memory(48 * math.prod(shape), f"the features of {first.table.path}", "give some columns to `drop=`")
     indices, values = np.empty(shape, np.int32), np.empty(shape)
     for place, feature in enumerate(features):
         offsets, values[:, place] = feature.encode(columns[feature.name], notes)
@@ -96,64 +92,50 @@ def encode(features: Sequence[Number | Category], columns: Mapping[str, Column],
     return X.toarray() if dense else X
 
 
-def agree_indexed(labels: Sequence[Column], pool: Pool, *, scale: bool) -> Indexed:
+def agree_indexed(labels: Sequence[Column], survey: Survey, *, scale: bool) -> Indexed:
     """One index base and width for the files of ``labels``. As in scikit-learn, indices start at 1 unless 0 occurs."""
-    indices = [column.table.sparse.indices for column in labels]
-    spans = pool.gather([[int(own.min(initial=1)), int(own.max(initial=-1))] for own in indices])
-    base = min(low for low, _ in spans)
-    width = max(high for _, high in spans) + 1 - base
+    spans = survey.index_spans([column.table for column in labels])
+    base = min(span["low"] for span in spans)
+    width = max(span["high"] for span in spans) + 1 - base
     if width < 1:
         raise InputError("the training rows have labels but no features")
     if not scale:
         return Indexed(base, width)
-    files = pool.gather([_sparse_moments(column.table.sparse[column.rows], base + width) for column in labels])
-    count, mean, squares = _pooled(files)
-    return Indexed(base, width, _deviation(mean, squares, count)[base:].tolist())
+    moments = survey.sparse_moments([column.table.sparse[column.rows] for column in labels], base + width)
+    return Indexed(base, width, _deviation(moments, moments.n_values)[base:].tolist())
 
 
-def _sparse_moments(X: Any, width: int) -> list[Any]:
-    mean = np.bincount(X.indices, X.data, width) / max(X.shape[0], 1)
-    zeros = X.shape[0] - np.bincount(X.indices, minlength=width)
-    squares = np.bincount(X.indices, (X.data - mean[X.indices]) ** 2, width) + zeros * mean**2
-    return [X.shape[0], mean.tolist(), squares.tolist()]
-
-
-def _pooled(files: Sequence[Sequence[Any]]) -> tuple[int, Any, Any]:
-    """The count, mean and sum of squared deviations of all files, from those of each (Chan, Golub and LeVeque)."""
-    count = sum(n for n, _, _ in files)
-    mean = sum(n / count * np.array(own) for n, own, _ in files)
-    return count, mean, sum(np.array(squares) + n * (np.array(own) - mean) ** 2 for n, own, squares in files)
-
-
-def _deviation(mean: Any, squares: Any, count: int) -> np.ndarray:
+def _deviation(moments: Moments, n_rows: int) -> np.ndarray:
     """The standard deviation, or 1 where it is only rounding."""
-    deviation = np.sqrt(squares / count)
-    return np.where(deviation > 1e-13 * abs(mean), deviation, 1.0)
+    deviation = np.sqrt(moments.squares / n_rows)
+    return np.where(deviation > 1e-13 * abs(moments.mean), deviation, 1.0)
 
 
 def agree_columns(
-    files: Sequence[Mapping[str, Column]], names: Sequence[str], pool: Pool, *, declared: Collection[str], scale: bool
+    files: Sequence[Mapping[str, Column]],
+    names: Sequence[str],
+    survey: Survey,
+    *,
+    declared: Collection[str],
+    scale: bool,
 ) -> tuple[list[Number | Category], list[str]]:
-    """The features that the columns ``names`` of all sites' ``files`` give, and notes on them.
-
-    Sites first share counts alone, so that the values of a column which turns out to be an id never travel.
-    """
-    with pool.locally():
-        own = [{name: _outline(file[name], name in declared) for name in names} for file in files]
-    outlines = pool.gather([[file[names[0]].table.path, mine] for file, mine in zip(files, own, strict=True)])
+    """The features that the columns ``names`` of all sites' ``files`` give, and notes on them."""
+    answers = survey.outlines(files, names, declared)
+    outlines = [(answer["path"], answer["columns"]) for answer in answers]
     verdicts = {name: _judge(name, [(path, file[name]) for path, file in outlines], name in declared) for name in names}
-    details = pool.gather([{name: _details(file[name], verdicts[name], scale) for name in names} for file in files])
-    n_rows = sum(file[names[0]]["rows"] for _, file in outlines)
+    moments = survey.moments(files, [name for name in names if verdicts[name] == "number"], spread=scale)
+    spellings = survey.categories(files, [name for name in names if verdicts[name] == "text"])
+    n_rows = sum(answer["rows"] for answer in answers)
     features: list[Number | Category] = []
     gaps = []
     for name in names:
         if verdicts[name] == "number":
-            count, mean, squares = _pooled([file[name] for file in details])
-            scaling = (float(mean), float(_deviation(mean, squares, n_rows))) if scale else ()
+            count, mean, _ = moments[name]
+            scaling = (float(mean), float(_deviation(moments[name], n_rows))) if scale else ()
             features.append(Number(name, float(mean), *scaling))
             gaps += [f"{name} ({n_rows - count:,})"] if count < n_rows else []
         elif verdicts[name] == "text":
-            categories = sorted({fold(category) for file in details for category in file[name]})
+            categories = sorted({category for own in spellings[name] for category in own})
             if excess := _excess(name, len(categories), name in declared):
                 verdicts[name] = excess
             else:
@@ -162,20 +144,8 @@ def agree_columns(
     if not features:
         raise InputError(f"no column is left to learn from; {'; '.join(notes)}")
     counters = [name for name in names if all(file[name].get("counter") for _, file in outlines)]
-    notes += [f"column {name!r} counts up like an id, but is used as a number (see --drop)" for name in counters]
+    notes += [f"column {name!r} counts up like an id, but is used as a number (see `drop=`)" for name in counters]
     return features, [*_describe(features, gaps, scale), *notes]
-
-
-def _outline(column: Column, declared: bool) -> dict[str, Any]:
-    filled = int(column.present.sum())
-    kind = "text" if declared and filled else column.kind
-    outline = {"kind": kind, "rows": len(column), "filled": filled, "distinct": 0}
-    if kind == "number":
-        steps = np.diff(column.finite(", or give the column to --categorical or --drop"))
-        outline["counter"] = len(steps) >= 20 and bool((steps > 0).all() and np.median(steps) == 1)
-    elif kind == "text":
-        outline["distinct"] = column.count_distinct(limits.DECLARED_CATEGORIES)
-    return outline
 
 
 def _judge(name: str, files: list[tuple[str, dict[str, Any]]], declared: bool) -> str:
@@ -183,15 +153,15 @@ def _judge(name: str, files: list[tuple[str, dict[str, Any]]], declared: bool) -
     kinds = {file["kind"]: path for path, file in files if file["kind"] != "nothing"}
     if len(kinds) > 1:
         found = " but ".join(f"{kind}{'' if kind == 'text' else 's'} in {path}" for kind, path in kinds.items())
-        raise InputError(f"column {name!r} holds {found}: correct it, or use --missing, --categorical or --drop")
+        raise InputError(f"column {name!r} holds {found}: correct it, or use `missing=`, `categorical=` or `drop=`")
     if "number" in kinds:
         return "number"
     if "text" not in kinds:
-        return "it holds dates (turn them into numbers, or see --categorical)" if kinds else "it has no values"
+        return "it holds dates (turn them into numbers, or see `categorical=`)" if kinds else "it has no values"
     filled, distinct = (sum(file[key] for _, file in files) for key in ("filled", "distinct"))
     most = max(file["distinct"] for _, file in files)
     if not declared and ((filled >= 10 and distinct >= 0.9 * filled) or (most > 20 and distinct > filled / 2)):
-        return "its text seldom repeats, like an id (see --categorical)"
+        return "its text seldom repeats, like an id (see `categorical=`)"
     return _excess(name, most, declared) or "text"
 
 
@@ -199,20 +169,10 @@ def _excess(name: str, count: int, declared: bool) -> str | None:
     if declared and count > limits.DECLARED_CATEGORIES:
         raise InputError(
             f"column {name!r} has more than the limit of {limits.DECLARED_CATEGORIES:,} categories: "
-            "group them, or --drop it"
+            "group them, or give it to `drop=`"
         )
     too_many = not declared and count > limits.CATEGORIES
-    return f"it has over {limits.CATEGORIES:,} categories (see --categorical)" if too_many else None
-
-
-def _details(column: Column, verdict: str, scale: bool) -> list[Any]:
-    if verdict == "text":
-        return column.keys + [NO_VALUE] * bool(column.cells.null_count)
-    if verdict != "number":
-        return []
-    known = column.numbers[~np.isnan(column.numbers)]
-    mean = float(known.mean()) if len(known) else 0.0
-    return [len(known), mean, float(((known - mean) ** 2).sum()) if scale else 0.0]
+    return f"it has over {limits.CATEGORIES:,} categories (see `categorical=`)" if too_many else None
 
 
 def _describe(features: Sequence[Number | Category], gaps: list[str], scale: bool) -> list[str]:

@@ -83,7 +83,7 @@ def decode(data: bytes, path: str, encoding: str | None = None) -> tuple[str, li
         text = data.decode(name)
         notes += [] if name == "utf-8" else [name.upper()]
     except LookupError:
-        raise InputError(f"--encoding {name} is not a text encoding: try utf-8, cp1252 or cp1250") from None
+        raise InputError(f"`encoding={name!r}` is not a text encoding: try utf-8, cp1252 or cp1250") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(name, "replace").count("\n") + 1
         guess = None if marked or encoding else _code_page(data)
@@ -91,11 +91,11 @@ def decode(data: bytes, path: str, encoding: str | None = None) -> tuple[str, li
             _require_text(data.decode(name, "replace"), path)
             raise InputError(
                 f"{path}, line {line}: the byte 0x{data[error.start]:02x} is not {name.upper()}. "
-                "Correct it, or name the file's encoding with --encoding"
+                "Correct it, or name the file's encoding with `encoding=`"
             ) from None
         text = data.decode(guess)
         letters = "".join(dict.fromkeys(re.findall(r"[^\0-\x7f]", text[: error.start + 10_000])))[:8]
-        notes.append(f"taken to be {guess}, with the letters {letters} (see --encoding)")
+        notes.append(f"taken to be {guess}, with the letters {letters} (see `encoding=`)")
     _require_text(text, path)
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
     return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text, notes  # a pasted code fence

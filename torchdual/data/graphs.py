@@ -11,7 +11,7 @@ import numpy as np
 
 from torchdual.data.cells import fold, tidy
 from torchdual.data.files import decode, read_bytes
-from torchdual.data.layout import find_separator, records, squeeze
+from torchdual.data.layout import find_separator, split_rows, squeeze
 from torchdual.errors import InputError
 from torchdual.text import counted, listing
 
@@ -52,6 +52,11 @@ def read_graph(path: str) -> GraphFile:
         kind, graph = "GML", _parse(_gml, text, path, "GML")
     else:
         kind, graph = "edge list", _edge_list(text, path, notes)
+    return from_networkx(graph, path, [kind, *notes])
+
+
+def from_networkx(graph: Any, path: str, notes: Sequence[str] = ()) -> GraphFile:
+    notes = list(notes)
     if not len(graph):
         raise InputError(f"{path} has no nodes")
 
@@ -71,7 +76,7 @@ def read_graph(path: str) -> GraphFile:
         )
     agents = {node: agent for agent, node in enumerate(nodes)}
     edges = np.array([(agents[u], agents[v]) for u, v in simple.edges], dtype=int).reshape(-1, 2).T
-    return GraphFile([str(node) for node in nodes], list(labels.values()), edges, [kind, *notes])
+    return GraphFile([str(node) for node in nodes], list(labels.values()), edges, notes)
 
 
 def _parse(parser: Any, text: str, path: str, kind: str) -> Any:
@@ -98,7 +103,7 @@ def _gml(text: str) -> Any:
 def _edge_list(text: str, path: str, notes: list[str]) -> Any:
     text = re.sub(r"(?m)^[ \t]*(#|%|//|sep=.$).*|[ \t]+(#|\{).*", "", text)
     separator = find_separator(text)
-    rows = list(records(squeeze(text) if separator == " " else text, separator))
+    rows = list(split_rows(squeeze(text) if separator == " " else text, separator))
     ends = (0, 1)
     for index, row in enumerate(rows[:10]):
         found = [[place for place, cell in enumerate(row.cells) if re.fullmatch(end, fold(cell))] for end in ENDS]

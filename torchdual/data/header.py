@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchdual.data.cells import fold
-from torchdual.data.pool import Pool
+from torchdual.data.survey import Survey
 from torchdual.data.table import Table
 from torchdual.errors import InputError
 from torchdual.text import listing
@@ -52,11 +52,9 @@ def numbered(width: int) -> list[str]:
     return [str(place) for place in range(width)]
 
 
-def agree_header(tables: Sequence[Table], roles: Roles, pool: Pool) -> Header:
+def agree_header(tables: Sequence[Table], roles: Roles, survey: Survey) -> Header:
     """The header that fits this site's ``tables`` and those of all others."""
-    files = pool.gather(
-        [{"path": t.path, "names": t.names, "widths": _widths(t), "libsvm": t.sparse is not None} for t in tables]
-    )
+    files = survey.layouts(tables)
     kinds = {file["libsvm"]: file["path"] for file in reversed(files)}
     if len(kinds) > 1:
         raise InputError(f"{kinds[True]} is a LIBSVM file but {kinds[False]} is a table: all must be of one kind")
@@ -64,7 +62,7 @@ def agree_header(tables: Sequence[Table], roles: Roles, pool: Pool) -> Header:
         if roles.mentioned():
             raise InputError(
                 f"{kinds[True]} is a LIBSVM file, whose label comes first and whose features have no names: "
-                "leave out --target, --site-column, --weight-column, --drop and --categorical"
+                "leave out `target=`, `site_column=`, `weight_column=`, `drop=` and `categorical=`"
             )
         return Header([LABEL], LABEL, [], [])
 
@@ -77,27 +75,22 @@ def agree_header(tables: Sequence[Table], roles: Roles, pool: Pool) -> Header:
             )
     named = [{**file, "names": file["names"] or names} for file in [first, *files]]
     if roles.target is None:
-        raise InputError(f"say which column to predict with --target: {first['path']} has {listing(names, 30)}")
-    target = _resolve("--target", roles.target, named)
-    site = None if roles.site_column is None else _resolve("--site-column", roles.site_column, named)
-    weight = None if roles.weight_column is None else _resolve("--weight-column", roles.weight_column, named)
-    dropped = [_resolve("--drop", word, named) for word in _separate(roles.drop, named)]
-    declared = [_resolve("--categorical", word, named) for word in _separate(roles.categorical, named)]
+        raise InputError(f"say which column to predict with `target=`: {first['path']} has {listing(names, 30)}")
+    target = _resolve("`target=`", roles.target, named)
+    site = None if roles.site_column is None else _resolve("`site_column=`", roles.site_column, named)
+    weight = None if roles.weight_column is None else _resolve("`weight_column=`", roles.weight_column, named)
+    dropped = [_resolve("`drop=`", word, named) for word in _separate(roles.drop, named)]
+    declared = [_resolve("`categorical=`", word, named) for word in _separate(roles.categorical, named)]
     taken = [name for name in (target, site, weight) if name is not None] + list(dict.fromkeys(dropped))
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise InputError(
-            f"column {twice[0]!r} is given to more than one of --target, --site-column, --weight-column and --drop"
+            f"column {twice[0]!r} is given to more than one of `target=`, `site_column=`, `weight_column=` and `drop=`"
         )
     _require_same_columns(named, dropped)
     features = [name for name in names if name not in taken]
     if not features:
-        raise InputError(f"{first['path']} has no column to learn from beside {listing(taken)}: check --separator")
+        raise InputError(f"{first['path']} has no column to learn from beside {listing(taken)}: check `separator=`")
     return Header(names, target, features, declared, site, weight)
-
-
-def _widths(table: Table) -> tuple[int, int]:
-    """The fewest and the most columns that ``table`` can be taken to have."""
-    return len(table.cells) - table.padding, len(table.cells)
 
 
 def _separate(words: Sequence[str], files: list[dict[str, Any]]) -> list[str]:
@@ -114,16 +107,16 @@ def _resolve(flag: str, word: str, files: list[dict[str, Any]]) -> str:
     if not re.fullmatch(r"\s*-?\d{1,9}\s*", word):
         close = difflib.get_close_matches(fold(word), known, 1)
         hint = f"did you mean {known[close[0]]!r}?" if close else f"it has {listing(names, 30)}"
-        hint = "it has no header, so give a position (or --header yes)" if names == numbered(len(names)) else hint
+        hint = "it has no header, so give a position (or `header=True`)" if names == numbered(len(names)) else hint
         raise InputError(f"{flag}: {path} has no column {word!r}; {hint}")
     place = int(word)
     for file in files:
         width = len(file["names"])
         if not -width <= place < width:
-            raise InputError(f"{flag} {place}: {file['path']} has the columns 0 to {width - 1}, and -1 is the last")
+            raise InputError(f"{flag}: {file['path']} has the columns 0 to {width - 1}, and -1 is the last")
         if fold(file["names"][place]) != fold(names[place]):
             raise InputError(
-                f"{flag} {place} is {names[place]!r} in {path} but {file['names'][place]!r} in {file['path']}: "
+                f"{flag}: column {place} is {names[place]!r} in {path} but {file['names'][place]!r} in {file['path']}: "
                 "give the column's name"
             )
     return names[place]
@@ -136,7 +129,7 @@ def _require_same_columns(files: list[dict[str, Any]], dropped: list[str]) -> No
             if absent := [repr(name) for name in having["names"] if fold(name) not in known]:
                 raise InputError(
                     f"{lacking['path']} has no column {listing(absent)}, which {having['path']} has: "
-                    "name the columns alike, or leave them out with --drop"
+                    "name the columns alike, or leave them out with `drop=`"
                 )
 
 
@@ -145,7 +138,7 @@ def find(table: Table, names: Sequence[str], target: str, wanted: Sequence[str])
     own = table.names
     if own is None or (list(names) == numbered(len(names)) and not {*own} <= {*names}):
         layouts = (names, [name for name in names if name != target])
-        fewest, most = _widths(table)
+        fewest, most = table.widths
         own = next((list(layout) for layout in layouts if fewest <= len(layout) <= most), None)
         if own is None:
             raise InputError(
@@ -154,6 +147,6 @@ def find(table: Table, names: Sequence[str], target: str, wanted: Sequence[str])
             )
     places = {fold(name): place for place, name in enumerate(own)}
     if absent := [repr(name) for name in wanted if fold(name) not in places and name != target]:
-        advice = "" if places.keys() & map(fold, names) else ". If its first row is data, give --header no"
+        advice = "" if places.keys() & map(fold, names) else ". If its first row is data, give `header=False`"
         raise InputError(f"{table.path} has no column {listing(absent)}, which the model needs{advice}")
     return {name: places[fold(name)] for name in wanted if fold(name) in places}

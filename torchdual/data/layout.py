@@ -20,7 +20,7 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "sp
 TITLE_ROWS, SAMPLE_ROWS, SAMPLE_CHARACTERS = 30, 200, 2**20
 
 
-class Record(NamedTuple):
+class TextRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -29,7 +29,7 @@ class Record(NamedTuple):
         return sum(bool(cell.strip()) for cell in self.cells)
 
 
-def records(text: str, separator: str, *, strict: bool = False) -> Iterator[Record]:
+def split_rows(text: str, separator: str, *, strict: bool = False) -> Iterator[TextRow]:
     """The rows that are not empty, each with the line on which it starts."""
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
@@ -37,14 +37,14 @@ def records(text: str, separator: str, *, strict: bool = False) -> Iterator[Reco
     try:
         for cells in reader:
             if any(map(str.strip, cells)):
-                yield Record(line, cells)
+                yield TextRow(line, cells)
             line = reader.line_num + 1
     except csv.Error:
-        yield Record(line, [])
+        yield TextRow(line, [])
 
 
-def first_records(text: str, separator: str) -> list[Record]:
-    return list(islice(records(_start(text), separator), SAMPLE_ROWS))
+def first_rows(text: str, separator: str) -> list[TextRow]:
+    return list(islice(split_rows(_start(text), separator), SAMPLE_ROWS))
 
 
 def _start(text: str) -> str:
@@ -57,9 +57,9 @@ def squeeze(text: str) -> str:
     return re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
 
 
-def usual_width(sample: list[Record]) -> tuple[int, float]:
+def usual_width(sample: list[TextRow]) -> tuple[int, float]:
     """The commonest number of cells, and the share of rows that have it. Later rows outvote a title."""
-    counts = Counter(len(record.cells) for record in reversed(sample))
+    counts = Counter(len(row.cells) for row in reversed(sample))
     width, count = max(counts.items(), key=lambda item: item[1] * (item[0] > 1) + (item[1] == len(sample)))
     return width, count / len(sample)
 
@@ -68,7 +68,7 @@ def find_separator(text: str) -> str:
     """The separator that splits the most of the first rows into the same number of cells."""
     shares = {}
     for separator in SEPARATORS:
-        sample = first_records(text if separator != " " else squeeze(_start(text)), separator)
+        sample = first_rows(text if separator != " " else squeeze(_start(text)), separator)
         width, share = usual_width(sample) if sample else (1, 0.0)
         shares[separator] = share * (width > 1)
     spaces = shares.pop(" ")
@@ -81,7 +81,7 @@ def find_separator(text: str) -> str:
 class _Sample:
     """The first rows, with what each cell holds as ``(rows, width)`` arrays."""
 
-    def __init__(self, rows: list[Record], width: int, missing: Collection[str]) -> None:
+    def __init__(self, rows: list[TextRow], width: int, missing: Collection[str]) -> None:
         self.rows, self.width = rows, width
         self.text = [(row.cells + [""] * width)[:width] for row in rows]
         cells = without_missing(pa.array([cell for row in self.text for cell in row]), [*missing, *NO_NUMBER])
@@ -141,8 +141,8 @@ class _Sample:
 
 
 def find_start(
-    rows: list[Record], width: int, path: str, dialect: Dialect, expected: Collection[str]
-) -> tuple[Record | None, Record]:
+    rows: list[TextRow], width: int, path: str, dialect: Dialect, expected: Collection[str]
+) -> tuple[TextRow | None, TextRow]:
     """The header, if there is one, and the first row of data. A row with the ``expected`` names is the header."""
     sample = _Sample(rows, width, dialect.missing)
     named = sample.naming(expected)
@@ -154,7 +154,7 @@ def find_start(
         place = int((sample.words[top] & sample.numeric).argmax())
         raise InputError(
             f"{path}, line {rows[top].line}, column {place}: {sample.text[top][place][:60]!r} could be a name or a "
-            "value. Say whether the line is a header with --header yes or --header no"
+            "value. Say whether the line is a header with `header=True` or `header=False`"
         )
     if not has_header:
         # Nothing marks where a title ends, so a line that may be data is kept.
@@ -165,6 +165,6 @@ def find_start(
     if sample.is_wordy(top + 1) and (named is None or sample.words[top + 1, sample.numeric].sum() > 1):
         raise InputError(
             f"{path}, line {rows[top + 1].line} has no numbers, like a second header or a row of units: "
-            "keep the line with the columns' names, and give the other to --skip-lines"
+            "keep the line with the columns' names, and give the other to `skip_lines=`"
         )
     return rows[top], rows[top + 1]

@@ -1,5 +1,6 @@
 """The recipe from a file's columns to a model's features, which is saved with the model and replayed on new files."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from torchdual.data import features
 from torchdual.data.columns import Column, parse
 from torchdual.data.features import Category, Indexed, Number
-from torchdual.data.header import find
+from torchdual.data.header import LABEL, find
 from torchdual.data.reading import read_table
 from torchdual.data.table import Dialect, Table
 from torchdual.data.target import Target
@@ -32,6 +33,8 @@ class Sample:
 
 @dataclass
 class Schema:
+    """How the columns of a file become a model's features and target."""
+
     columns: list[str]
     """All columns of the training files in order, by which a file without a header is matched."""
     target: Target
@@ -51,8 +54,25 @@ class Schema:
             return self.features.encode(labels.table.sparse[labels.rows], labels.table, notes)
         return features.encode(self.features, columns, notes)
 
-    def read(self, path: str, dialect: Dialect) -> Sample:
-        """Encode a new file. It needs the columns that give features, in any order; others are ignored."""
+    def transform(self, path: str | os.PathLike[str], **dialect: Any) -> Any:
+        """The features of a new file's rows, for a model's ``predict``. The arguments are those of :meth:`read`."""
+        return self.read(path, **dialect).X
+
+    def read(self, path: str | os.PathLike[str], **dialect: Any) -> Sample:
+        """Encode a new file, with its targets if it has any. It needs the columns that give features, in any order.
+
+        How the file is written is inferred, unless these keyword arguments say it:
+
+        - ``encoding``: such as ``"cp1250"``.
+        - ``separator``: one character, or ``"space"`` for any run of spaces and tabs.
+        - ``decimal``: ``"point"`` or ``"comma"``.
+        - ``header``: whether the first row names the columns.
+        - ``skip_lines``: the numbers of lines to ignore, from 1.
+        - ``missing``: further spellings of a missing value.
+        """
+        return self.sample(os.fspath(path), Dialect.of(**dialect))
+
+    def sample(self, path: str, dialect: Dialect) -> Sample:
         dialect = replace(dialect, missing=(*dialect.missing, *self.missing))
         table = read_table(path, dialect, self.columns, libsvm=isinstance(self.features, Indexed))
         columns = parse(table, self._places(table), dialect)
@@ -71,6 +91,21 @@ class Schema:
 
     def to_json(self) -> dict[str, Any]:
         return {"version": VERSION, **asdict(self)}
+
+    @classmethod
+    def of_model(cls, model: Any, path: str = "the model") -> "Schema":
+        """The schema that a model was saved with.
+
+        Without one, it takes a table with the names of the model's features if it has any, and else a LIBSVM file.
+        """
+        metadata = getattr(model, "metadata_", None)
+        if isinstance(metadata, dict) and "schema" in metadata:
+            return cls.from_json(metadata["schema"], path)
+        classes = model.classes_.tolist() if hasattr(model, "classes_") else None
+        if not hasattr(model, "feature_names_in_"):
+            return cls([LABEL], Target(LABEL, classes), Indexed(1, model.n_features_in_), [])
+        names = np.asarray(model.feature_names_in_).tolist()
+        return cls(names, Target("", classes), [Number(name) for name in names], [])
 
     @classmethod
     def from_json(cls, saved: Any, path: str) -> "Schema":

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchdual.data import limits
-from torchdual.data.cells import EXACT, fold, key
+from torchdual.data.cells import fold, key
 from torchdual.data.columns import Column
-from torchdual.data.pool import Pool
+from torchdual.data.survey import Survey
 from torchdual.errors import InputError
 from torchdual.text import listing
 
@@ -44,7 +44,7 @@ class Target:
 
 
 def agree_target(
-    columns: Sequence[Column], pool: Pool, *, classify: bool | None, positive: Sequence[str], declared: bool
+    columns: Sequence[Column], survey: Survey, *, classify: bool | None, positive: Sequence[str], declared: bool
 ) -> tuple[Target, list[str]]:
     """The target that fits this site's ``columns``, without gaps, and those of all others. Also returns notes.
 
@@ -54,30 +54,30 @@ def agree_target(
         declared: whether the user called the column categorical.
     """
     name = columns[0].name
-    with pool.locally():
+    with survey.locally():
         for column in columns:
             if classify is False or (column.kind == "number" and not declared):
-                column.finite("" if classify is False else ", or read the column as classes with --categorical")
+                column.finite("" if classify is False else ", or read the column as classes with `categorical=`")
     if classify is False:
         return Target(name), []
     if positive:
-        return _binary(columns, pool, positive)
+        return _binary(columns, survey, positive)
 
-    files = pool.gather([_outline(column) for column in columns])
+    files = survey.target_outlines(columns)
     numeric, whole = all(file["numeric"] for file in files), all(file["whole"] for file in files)
     if not declared and not numeric and (odd := [file["path"] for file in files if file["numeric"]]):
         other = next(file["path"] for file in files if not file["numeric"])
         raise InputError(
             f"the target {name!r} holds numbers in {odd[0]} but words in {other}: "
-            "spell the classes alike, or keep them all apart with --categorical"
+            "spell the classes alike, or keep them all apart with `categorical=`"
         )
     distinct, free = max(file["distinct"] for file in files), numeric and classify is None and not declared
     if free and distinct > (MANY_CLASSES if whole else 2):
         return Target(name), []
-    advice = "give a regression --model, or --positive" if numeric else "check --target, or give --positive"
+    advice = "give `classify=False`, or `positive=`" if numeric else "check `target=`, or give `positive=`"
     if not whole and distinct > 20 and 2 * sum(f["distinct"] for f in files) > sum(f["rows"] for f in files):
         raise InputError(f"most values of the target {name!r} occur once, so they are not classes: {advice}")
-    counts = merge(pool.gather([column.counts() for column in columns])) if distinct <= limits.CLASSES else {}
+    counts = merge(survey.class_counts(columns)) if distinct <= limits.CLASSES else {}
     if free and not _look_like_classes(list(counts.values()), whole):
         return Target(name), []
     if max(distinct, len(counts)) > limits.CLASSES:
@@ -85,17 +85,6 @@ def agree_target(
     if len(counts) < 2:
         raise InputError(f"the target {name!r} is {listing(counts)} in every row: a classifier needs two classes")
     return Target(name, sorted(map(int, counts)) if whole else sorted(counts)), []
-
-
-def _outline(column: Column) -> dict[str, Any]:
-    numeric = not np.isnan(column.numbers).any()
-    return {
-        "path": column.table.path,
-        "rows": len(column),
-        "numeric": numeric,
-        "whole": numeric and bool((abs(column.numbers) < EXACT).all() and (column.numbers % 1 == 0).all()),
-        "distinct": len(np.unique(column.numbers) if numeric else column.keys),
-    }
 
 
 def _look_like_classes(counts: list[int], whole: bool) -> bool:
@@ -106,16 +95,16 @@ def _look_like_classes(counts: list[int], whole: bool) -> bool:
     return whole and (few or (len(counts) <= MANY_CLASSES and min(counts) >= max(5, max(counts) / 10)))
 
 
-def _binary(columns: Sequence[Column], pool: Pool, positive: Sequence[str]) -> tuple[Target, list[str]]:
+def _binary(columns: Sequence[Column], survey: Survey, positive: Sequence[str]) -> tuple[Target, list[str]]:
     keys = list(dict.fromkeys(map(key, positive)))
-    files = pool.gather([[sorted({*keys} & {*c.keys}), bool({*c.keys} - {*keys})] for c in columns])
-    found, name = {value for own, _ in files for value in own}, columns[0].name
+    files = survey.labels_among(columns, keys)
+    found, name = {value for file in files for value in file["found"]}, columns[0].name
     if not found:
-        raise InputError(f"the target {name!r} is never {listing(keys)}: check --positive")
-    if not any(others for _, others in files):
-        raise InputError(f"--positive covers every value of the target {name!r}: a classifier needs two classes")
+        raise InputError(f"the target {name!r} is never {listing(keys)}: check `positive=`")
+    if not any(file["others"] for file in files):
+        raise InputError(f"`positive=` covers every value of the target {name!r}: a classifier needs two classes")
     absent = [value for value in keys if value not in found]
-    return Target(name, [0, 1], keys), [f"no row has the --positive value {listing(absent)}"] if absent else []
+    return Target(name, [0, 1], keys), [f"no row has the `positive=` value {listing(absent)}"] if absent else []
 
 
 def merge(files: Iterable[Mapping[str, int]]) -> dict[str, int]:

@@ -1,0 +1,85 @@
+"""What each agent gained by joining: the joint model against one trained on its own rows alone."""
+
+import math
+import time
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+
+from torchdual.data.dataset import Examples
+from torchdual.data.site_data import SiteData
+from torchdual.errors import ConvergenceWarning
+from torchdual.estimators.scoring import own_score
+from torchdual.network import alone
+
+ALONE_TOL = 1e-6
+"""Enough for the three digits of a score."""
+LEAST_STEPS, LEAST_SECONDS = 100, 1.0
+"""What the fits alone may take however quick the joint fit was."""
+CUT_SHORT = "cut_short"
+
+
+@dataclass
+class SiteGain:
+    """One agent's accuracy or R², alone and with the joint model. A score that does not exist is None."""
+
+    site: str
+    rows: int
+    scored_rows: int
+    alone_score: float | None
+    alone_status: str
+    """How the fit alone ended: a :class:`Status`, ``"one_class"``, ``"no_rows"``, or ``"cut_short"`` by its budget."""
+    joint_score: float | None
+
+    @property
+    def gain(self) -> float | None:
+        return None if self.alone_score is None or self.joint_score is None else self.joint_score - self.alone_score
+
+
+def gain_from_joining(model: Any, data: SiteData, *, seconds: float | None = None) -> list[SiteGain]:
+    """For every agent, the scores of the fitted joint ``model`` and of the same model trained on its rows alone.
+
+    The rows scored are the test file's, else the agent's held-out rows, else its training rows. Every site calls this,
+    and learns all agents' figures.
+
+    Args:
+        seconds: the processor time for all of a site's fits alone. By default they get the joint fit's time together,
+            and its number of steps each, but at least 1 s and 100 steps.
+    """
+    steps = max(model.result_.steps, LEAST_STEPS) if seconds is None else None
+    end = time.thread_time() + (max(model.result_.seconds, LEAST_SECONDS) if seconds is None else seconds)
+    entries = []
+    with data.sites.together(wait=False):
+        for agent in data.agents:
+            own, spare = (rows[rows.agents == agent] for rows in (data.training, data.held_out))
+            judged = data.test if data.test is not None else spare if data.holdout else own
+            # One slow fit may take half of the time that is left, and no more, so that the others get theirs.
+            left = end - time.thread_time()
+            score, status = _alone(model, own, judged, steps, end if agent == data.agents[-1] else end - left / 2)
+            entries.append(SiteGain(data.names[agent], len(own), len(judged), score, status, own_score(model, judged)))
+    return [SiteGain(**entry) for theirs in data.sites.meet(list(map(asdict, entries))) for entry in theirs]
+
+
+def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: float) -> tuple[float | None, str]:
+    """The score on ``judged`` of the joint model's settings trained on ``own``, and how that training ended."""
+    weights = getattr(joint, "class_weight", None)
+    ignored = [label for label, weight in weights.items() if not weight] if isinstance(weights, dict) else []
+    own = own[(own.weights > 0) & ~np.isin(own.y, ignored)]
+    if not len(own) or not len(judged):
+        return None, "no_rows"
+    if is_classifier(joint) and (own.y == own.y[0]).all():
+        return float(np.mean(judged.y == own.y[0])), "one_class"
+    if time.thread_time() >= end:
+        return None, CUT_SHORT
+    model = clone(joint).set_params(
+        graph="ring", n_agents=1, tol=max(joint.tol, ALONE_TOL), max_rounds=steps, log_dir=None, verbose=False
+    )
+    with alone(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the status is reported
+        model.fit(own.X, own.y, own.weights, callbacks=[lambda *_: time.thread_time() > end])
+    result = model.result_
+    score = own_score(model, judged) if result.steps + result.converged and math.isfinite(result.objective) else None
+    return score, CUT_SHORT if result.status in ("max_rounds", "stopped") else str(result.status)
