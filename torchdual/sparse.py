@@ -1,9 +1,11 @@
 """A CSR matrix that can be copied, pickled and moved between devices, which a CSR tensor cannot."""
 
+import copy
 import warnings
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
@@ -29,16 +31,24 @@ class SparseMatrix(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_view": None}
 
-    def with_values(self, values: Tensor) -> Tensor:
-        """A CSR tensor with this pattern and other entries."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            return torch.sparse_csr_tensor(self.pointers, self.columns, values, self.shape, check_invariants=False)
+    def squared(self) -> "SparseMatrix":
+        """The matrix of the squared entries."""
+        other = copy.copy(self)
+        other._buffers = {**self._buffers, "values": self.values.square()}
+        return other
+
+    def to_scipy(self) -> Any:
+        return sp.csr_array(
+            tuple(part.cpu().numpy() for part in (self.values, self.columns, self.pointers)), self.shape
+        )
 
     @property
     def tensor(self) -> Tensor:
         if self._view is None or self._view[0] is not self.values:
-            self._view = (self.values, self.with_values(self.values))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+                parts = self.pointers, self.columns, self.values
+                self._view = (self.values, torch.sparse_csr_tensor(*parts, self.shape, check_invariants=False))
         return self._view[1]
 
     def __matmul__(self, dense: Tensor) -> Tensor:

@@ -2,7 +2,18 @@
 
 from torchdual.objectives.base import Objective
 from torchdual.objectives.classification import Logistic, SquaredHinge
+from torchdual.objectives.custom import LinearModel
+from torchdual.objectives.loss import Loss
 from torchdual.objectives.modules import LocalModules, ModuleObjective
 from torchdual.objectives.regression import LeastSquares
 
-__all__ = ["LeastSquares", "LocalModules", "Logistic", "ModuleObjective", "Objective", "SquaredHinge"]
+__all__ = [
+    "LeastSquares",
+    "LinearModel",
+    "LocalModules",
+    "Logistic",
+    "Loss",
+    "ModuleObjective",
+    "Objective",
+    "SquaredHinge",
+]

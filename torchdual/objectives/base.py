@@ -9,8 +9,14 @@ from torch import Tensor, nn
 
 from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
+from torchdual.objectives.autograd import pull_back
+from torchdual.objectives.centring import Coordinates
+from torchdual.objectives.gaps import GapBound
+from torchdual.threads import computing
 
 Operator = Callable[[Tensor], Tensor]
+MOST_ENTRIES = 2**25
+"""The size up to which all agents' Hessians are formed to find their eigenvalues."""
 
 
 class Objective(nn.Module):
@@ -27,6 +33,8 @@ class Objective(nn.Module):
         known_convex: whether convexity holds by construction. If not, ``fit`` watches for signs against it.
         quadratic: whether the Hessians are constant.
         has_conjugate: whether :meth:`maximizer` is available (the paper's "dual friendly").
+        flattens: whether the curvature falls on the way to the optimum, so that Newton's steps are too short.
+        revision: rises whenever the functions change, so that optimizers drop what they remember of them.
     """
 
     models: nn.Parameter
@@ -36,6 +44,14 @@ class Objective(nn.Module):
     known_convex = False
     quadratic = False
     has_conjugate = False
+    flattens = False
+    revision = 0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Build every objective as it will be trained: tensors made in inference mode could never be."""
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = computing()(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, n_agents: int, sites: Sites | None = None) -> None:
         super().__init__()
@@ -63,7 +79,7 @@ class Objective(nn.Module):
 
     def value(self, x: Tensor) -> Tensor:
         """``(n_agents,)``: the local values, without the L1 term."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define value(self, x)")
 
     def total(self, x: Tensor) -> Tensor:
         """The sum of :meth:`value`, which is all that derivatives need and is sometimes cheaper."""
@@ -78,6 +94,10 @@ class Objective(nn.Module):
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             return pull_back(self.total(x), x, None)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """:meth:`value` and :meth:`gradient`, which can often share their work."""
+        return self.value(x), self.gradient(x)
 
     def hessian_operator(self, x: Tensor) -> Operator:
         """The map ``v ↦ ∇²fᵢ(xᵢ) vᵢ``."""
@@ -95,6 +115,37 @@ class Objective(nn.Module):
     def hessian(self, x: Tensor) -> Tensor:
         """``(n_agents, dim, dim)``: the local Hessians."""
         return torch.cat(list(self.hessian_products(x, torch.eye(self.dim).to(x))), 1)
+
+    def total_hessian(self, x: Tensor) -> Tensor:
+        """``(dim, dim)``: the sum of :meth:`hessian` over this site's agents."""
+        return self.hessian(x).sum(0)
+
+    def curves_down(self, x: Tensor) -> Tensor:
+        """``(n_agents,)``: whether a Hessian shows that its function is not convex. Large ones are not looked at."""
+        if self.total_agents * self.dim**2 > MOST_ENTRIES:
+            return self.per_agent(0).bool()
+        slack, values = torch.finfo(x.dtype).eps ** 0.5, torch.linalg.eigvalsh(self.hessian(x).nan_to_num(0, 0, 0))
+        return values[:, 0] < -slack * values.abs().amax(1).clamp_min(slack)
+
+    def gap_bound(self) -> GapBound:
+        """How a run shows that it is near the optimum of a smooth objective."""
+        return GapBound(lambda point: self.gradient(point.expand(self.n_agents, -1)).sum(0))
+
+    def centred(self, ratio: float) -> tuple["Objective", Coordinates]:
+        """The same problem less the columns' means beyond ``ratio`` deviations, and the way back. Collective."""
+        return self, Coordinates()
+
+    def scales(self) -> Tensor:
+        """``(dim,)``: the squared size of each parameter's effect, which stands in where there is no curvature."""
+        return torch.ones_like(self.l2_weights)
+
+    def most_rank(self) -> int:
+        """A bound on the rank of the pooled Hessian, less any ridge penalty."""
+        return self.dim
+
+    def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
+        """A ``(dim,)`` model's scores on other rows, by name."""
+        raise InputError(f"{type(self).__name__} has no score of its own: give validation as a function")
 
     def hessian_diagonal(self, x: Tensor) -> Tensor:
         """``(n_agents, dim)``: the local Hessians' diagonals."""
@@ -136,7 +187,7 @@ class Objective(nn.Module):
 
     def largest_curvature(self, x: Tensor) -> Tensor:
         """``(n_agents,)``: each Hessian's largest eigenvalue; by power iteration, with a margin, if they are large."""
-        if self.n_agents * self.dim**2 <= 2**25:
+        if self.n_agents * self.dim**2 <= MOST_ENTRIES:
             return torch.linalg.eigvalsh(self.hessian(x))[:, -1]
         multiply = self.hessian_operator(x)
         v = torch.rand(self.dim, generator=torch.Generator().manual_seed(0)).to(x).expand_as(x)
@@ -148,9 +199,6 @@ class Objective(nn.Module):
         """What defines the problem apart from the rows: the same at every site, and JSON-serializable."""
         return {"objective": type(self).__name__, "dim": self.dim, "dtype": str(self.models.dtype)}
 
-
-def pull_back(output: Tensor, x: Tensor, direction: Tensor | None, **options: bool) -> Tensor:
-    """``directionᵀ ∂output/∂x`` by autograd."""
-    if not output.requires_grad:  # a constant, such as the gradient of a linear function
-        return torch.zeros_like(x)
-    return torch.autograd.grad(output, x, direction, materialize_grads=True, **options)[0]
+    def identity(self) -> dict[str, Any]:
+        """What else a checkpoint compares, to name the difference if this site's data have changed."""
+        return {}

@@ -9,8 +9,12 @@ from torch import Tensor
 from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.objectives.linear import LinearObjective
-from torchdual.objectives.losses import Loss, Sigmoid, Softmax, SquaredMargin
+from torchdual.objectives.loss import Loss
+from torchdual.objectives.losses import Sigmoid, Softmax, SquaredMargin
 from torchdual.objectives.shards import Shards, as_matrix
+
+NEVER = -1000.0
+"""A score whose exponential is zero."""
 
 
 class LinearClassifier(LinearObjective):
@@ -25,8 +29,9 @@ class LinearClassifier(LinearObjective):
     def _indicators(self, shards: Shards) -> np.ndarray:
         """``(rows, classes)``: 1 in the column of each row's class."""
         try:
-            own = np.unique(shards.targets).tolist(), np.unique(shards.targets[shards.weights > 0]).tolist()
-            named, weighted = (sorted(set().union(*labels)) for labels in zip(*self.sites.share(own), strict=True))
+            labels, positive_weight = np.unique(shards.targets).tolist(), shards.weights > 0
+            own = labels, labels if positive_weight.all() else np.unique(shards.targets[positive_weight]).tolist()
+            named, weighted = (sorted(set().union(*lists)) for lists in zip(*self.sites.share(own), strict=True))
         except TypeError as error:
             raise InputError(f"the labels must all be numbers or all be text, with none missing: {error}") from None
         self.classes = np.array(named)
@@ -36,6 +41,7 @@ class LinearClassifier(LinearObjective):
             raise InputError(
                 f"all agents together hold only one class, {weighted[0]!r}: a classifier needs rows of at least two"
             )
+        self._weightless = [index for index, label in enumerate(named) if label not in weighted]
         return (shards.targets[:, None] == self.classes).astype(np.float64)
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
@@ -50,7 +56,14 @@ class LinearClassifier(LinearObjective):
 class Logistic(LinearClassifier):
     """The mean logistic loss plus ``l2/2 ‖w‖² + l1 ‖w‖₁``; multinomial with more than two classes.
 
-    See :class:`LinearObjective` for the arguments.
+    Args:
+        shards: one ``(X, y)`` or ``(X, y, row_weights)`` for each of this process's agents. ``X`` is a NumPy, SciPy,
+            pandas or torch matrix, and may have no rows. The columns of data frames are matched by name.
+        l2: the weight of ``‖w‖²/2``. scikit-learn's ``C`` is ``1/(l2·rows)``.
+        l1: the weight of ``‖w‖₁``.
+        intercept: whether to add ``b``, which is never penalised.
+        dtype: the precision of all arithmetic, whatever that of the input.
+        sites: the processes that hold the other agents; by default those of the process group, if there is one.
 
     Example:
         >>> shards = [([[0.0], [1.0]], ["no", "no"]), ([[2.0]], ["yes"])]
@@ -62,6 +75,13 @@ class Logistic(LinearClassifier):
         indicators = self._indicators(shards)
         return (Sigmoid(), 2 * indicators[:, 1:] - 1) if len(self.classes) == 2 else (Softmax(), indicators)
 
+    def start_from(self, point: Tensor) -> None:
+        # A class without weight has a probability of zero, which its intercept would take for ever to reach.
+        if self.intercept and self._weightless:
+            point = point.clone()
+            point.view(self.outputs, -1)[self._weightless, -1] = NEVER
+        super().start_from(point)
+
 
 class SquaredHinge(LinearClassifier):
     """The mean of ``max(0, 1 − y u)²`` plus ``l2/2 ‖w‖² + l1 ‖w‖₁``; one class against the rest with more than two.
@@ -70,7 +90,7 @@ class SquaredHinge(LinearClassifier):
         class_weight: by label, a factor on the loss of a class's rows. As in liblinear, with more than two classes it
             applies only in that class's own problem.
 
-    See :class:`LinearObjective` for the other arguments.
+    See :class:`Logistic` for the other arguments.
     """
 
     def __init__(self, shards: Any, *, class_weight: Mapping[Any, float] | None = None, **options: Any) -> None:

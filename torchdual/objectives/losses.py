@@ -1,50 +1,25 @@
-"""Losses of one row's scores, with their derivatives. Scores ``u`` and targets ``y`` are ``(rows, outputs)``."""
+"""The built-in smooth losses, of scores ``u`` and targets ``y``."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-
-class Loss:
-    """A convex loss ``ℓ(u, y)``. This base serves losses of uncoupled scores; :class:`Softmax` overrides more.
-
-    Attributes:
-        log_curvature_rate: when scores move by at most ``r``, ``ℓ''`` grows at most ``exp(rate·r)`` times.
-        never_zero: whether the loss only approaches its infimum, so that separable data has no optimum.
-    """
-
-    log_curvature_rate = math.inf
-    never_zero = False
-
-    def value(self, u: Tensor, y: Tensor) -> Tensor:
-        """``(rows,)``."""
-        raise NotImplementedError
-
-    def slope(self, u: Tensor, y: Tensor) -> Tensor:
-        """The derivative, as a new tensor."""
-        raise NotImplementedError
-
-    def curvature(self, u: Tensor, y: Tensor) -> Tensor:
-        """The diagonal of the second derivative."""
-        raise NotImplementedError
-
-    def coupling(self, u: Tensor) -> Tensor | None:
-        """``p`` such that the second derivative is ``−p pᵀ`` off its diagonal, or None."""
-        return None
-
-    def duality_gap(self, u: Tensor, y: Tensor, change: Tensor) -> Tensor:
-        """``(rows,)``: the Fenchel–Young gap ``ℓ(u) + ℓ*(α) − ⟨α, u⟩`` at ``α = ℓ'(u) + change``, or a bound on it."""
-        raise NotImplementedError
+from torchdual.objectives.loss import Loss
 
 
-class Squared(Loss):
+class BuiltInLoss(Loss):
+    nonnegative = known_convex = True
+
+
+class Squared(BuiltInLoss):
     """``(u − y)²/2``."""
 
     log_curvature_rate = 0.0
 
     def value(self, u: Tensor, y: Tensor) -> Tensor:
-        return (u - y).square().sum(-1) / 2
+        return (u - y).square() / 2
 
     def slope(self, u: Tensor, y: Tensor) -> Tensor:
         return u - y
@@ -53,17 +28,17 @@ class Squared(Loss):
         return torch.ones_like(u)
 
     def duality_gap(self, u: Tensor, y: Tensor, change: Tensor) -> Tensor:
-        return change.square().sum(-1) / 2
+        return change.square() / 2
 
 
-class Sigmoid(Loss):
+class Sigmoid(BuiltInLoss):
     """``log(1 + exp(−y u))`` for ``y = ±1``."""
 
     log_curvature_rate = 1.0
     never_zero = True
 
     def value(self, u: Tensor, y: Tensor) -> Tensor:
-        return -torch.nn.functional.logsigmoid(u * y).sum(-1)
+        return -torch.nn.functional.logsigmoid(u * y)
 
     def slope(self, u: Tensor, y: Tensor) -> Tensor:
         return (u * y).neg_().sigmoid_().mul_(y).neg_()
@@ -73,14 +48,14 @@ class Sigmoid(Loss):
         return tail * (1 - tail)
 
     def duality_gap(self, u: Tensor, y: Tensor, change: Tensor) -> Tensor:
-        return (_divergence(torch.sigmoid(u), change) + _divergence(torch.sigmoid(-u), -change)).sum(-1)
+        return divergence(torch.sigmoid(u), change) + divergence(torch.sigmoid(-u), -change)
 
 
-class SquaredMargin(Loss):
-    """``max(0, |y| − y u)²`` over all outputs: the squared hinge for the label ``sign(y)``, weighted by ``y²``."""
+class SquaredMargin(BuiltInLoss):
+    """``max(0, |y| − y u)²``: the squared hinge for the label ``sign(y)``, weighted by ``y²``."""
 
     def value(self, u: Tensor, y: Tensor) -> Tensor:
-        return (y.abs() - y * u).clamp_min(0).square().sum(-1)
+        return (y.abs() - y * u).clamp_min(0).square()
 
     def slope(self, u: Tensor, y: Tensor) -> Tensor:
         return -2 * y * (y.abs() - y * u).clamp_min(0)
@@ -91,17 +66,18 @@ class SquaredMargin(Loss):
     def duality_gap(self, u: Tensor, y: Tensor, change: Tensor) -> Tensor:
         shortfall, added = y.abs() - y * u, torch.where(y == 0, 0.0, -change / y)
         gap = added.square() / 4 - added * shortfall.clamp_max(0)
-        return torch.where(2 * shortfall.clamp_min(0) + added < 0, math.inf, gap).sum(-1)
+        rounding = 1e3 * torch.finfo(u.dtype).eps * y.abs()
+        return torch.where(2 * shortfall.clamp_min(0) + added < -rounding, math.inf, gap)
 
 
-class Softmax(Loss):
-    """``log Σₖ exp(uₖ) − ⟨y, u⟩`` for one-hot ``y``."""
+class Softmax(BuiltInLoss):
+    """``log Σₖ exp(uₖ) − ⟨y, u⟩`` for one-hot ``y``, booked on the score of the row's class."""
 
-    log_curvature_rate = 4.0
+    log_curvature_rate = 2.0
     never_zero = True
 
     def value(self, u: Tensor, y: Tensor) -> Tensor:
-        return -(u.log_softmax(-1) * y).sum(-1)
+        return -u.log_softmax(-1) * y
 
     def slope(self, u: Tensor, y: Tensor) -> Tensor:
         wrong = u.softmax(-1).mul_(1 - y)  # p − 1 would lose the true class's slope once p rounds to 1
@@ -115,11 +91,22 @@ class Softmax(Loss):
     def coupling(self, u: Tensor) -> Tensor:
         return u.softmax(-1)
 
+    def curvature_operator(self, u: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
+        p = u.softmax(-1)
+        likeliest = p.argmax(1, keepdim=True)
+
+        def coupled(move: Tensor) -> Tensor:
+            # Measured from the likeliest class, the moves keep their digits where its probability rounds to 1.
+            move = move - move.gather(-1, likeliest.expand(*move.shape[:-1], 1))
+            return p * (move - (p * move).sum(-1, keepdim=True))
+
+        return coupled
+
     def duality_gap(self, u: Tensor, y: Tensor, change: Tensor) -> Tensor:
-        return _divergence(u.softmax(-1), change).sum(-1)
+        return divergence(u.softmax(-1), change)
 
 
-def _divergence(p: Tensor, change: Tensor) -> Tensor:
+def divergence(p: Tensor, change: Tensor) -> Tensor:
     """Bound ``q log(q/p) − q + p`` at ``q = p + change`` without cancellation. It is infinite where ``q < 0``."""
     ratio = change / p.clamp_min(torch.finfo(p.dtype).tiny)
     ratio = torch.where(ratio < -1 - 1e3 * torch.finfo(p.dtype).eps, ratio, ratio.clamp_min(-1))  # −1 but for rounding

@@ -12,8 +12,9 @@ from torch.func import functional_call, jacrev, vmap
 
 from torchdual.errors import InputError
 from torchdual.network import Sites
-from torchdual.objectives.base import Objective, pull_back
-from torchdual.objectives.linear import RowObjective
+from torchdual.objectives.autograd import pull_back
+from torchdual.objectives.base import Objective
+from torchdual.objectives.penalized import RowObjective
 from torchdual.objectives.rows import CHUNK, Blocks
 
 MOST_DENSE_BYTES = 4e9

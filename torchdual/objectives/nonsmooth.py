@@ -9,23 +9,24 @@ from torch import Tensor
 from torchdual.errors import InputError
 from torchdual.objectives.classification import LinearClassifier
 from torchdual.objectives.linear import LinearObjective
-from torchdual.objectives.losses import Loss
+from torchdual.objectives.loss import Loss
+from torchdual.objectives.losses import BuiltInLoss
 from torchdual.objectives.shards import Shards, as_matrix
 
 MOST_GRAM_FEATURES = 256
 
 
-class _Margin(Loss):
+class _Margin(BuiltInLoss):
     def value(self, u: Tensor, y: Tensor) -> Tensor:
-        return (1 - u * y).clamp_min(0).sum(-1)
+        return (1 - u * y).clamp_min(0)
 
     def slope(self, u: Tensor, y: Tensor) -> Tensor:
         return torch.where(u * y < 1, -y, 0.0)
 
 
-class _Distance(Loss):
+class _Distance(BuiltInLoss):
     def value(self, u: Tensor, y: Tensor) -> Tensor:
-        return (u - y).abs().sum(-1)
+        return (u - y).abs()
 
     def slope(self, u: Tensor, y: Tensor) -> Tensor:
         return (u - y).sign_()
@@ -41,11 +42,11 @@ class PiecewiseLinear(LinearObjective):
         """By Cauchy–Schwarz, ``‖Σ wᵣ sᵣ aᵣ‖² ≤ Σ wᵣ · λmax(Σ wᵣ aᵣ aᵣᵀ)`` for any slopes ``|sᵣ| ≤ 1``."""
         if self.dim <= MOST_GRAM_FEATURES:
             axes = torch.eye(self.dim).to(self.models)
-            gram = torch.stack([self.pull_back(self.scores(axis.expand_as(self.models))) for axis in axes], 1)
+            gram = torch.stack([self.pull_back(self.moves(axis)) for axis in axes], 1)
             largest = torch.linalg.eigvalsh(gram)[:, -1].clamp_min(0)
         else:
             largest = self.rows.pull_back(self.row_weights, squared=True).sum((1, 2))  # the trace
-        return (self.rows.blocks.total(self.row_weights[:, 0]) * largest).sqrt()
+        return (self.rows.blocks.total(self.row_weights) * largest).sqrt()
 
     def subgradient_jump(self) -> Tensor:
         """``(n_agents,)``: a bound on the distance between any two subgradients of the loss."""
@@ -59,7 +60,7 @@ class PiecewiseLinear(LinearObjective):
 class Hinge(PiecewiseLinear, LinearClassifier):
     """The mean of ``max(0, 1 − y u)`` plus ``l2/2 ‖w‖² + l1 ‖w‖₁``, for two classes.
 
-    See :class:`LinearObjective` for the arguments.
+    See :class:`Logistic` for the arguments.
     """
 
     slope_range = 1.0
@@ -72,12 +73,12 @@ class Hinge(PiecewiseLinear, LinearClassifier):
 
 
 class AbsoluteError(PiecewiseLinear):
-    """The mean absolute error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See :class:`LinearObjective` for the arguments."""
+    """The mean absolute error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See :class:`Logistic` for the arguments."""
 
     slope_range = 2.0
 
     def _encode(self, shards: Shards) -> tuple[Loss, np.ndarray]:
-        return _Distance(), shards.numeric_targets()[:, None]
+        return _Distance(), shards.numeric_targets()
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
         return {"mean_absolute_error": float(np.abs(self._decision(model, X)[:, 0] - as_matrix(y).ravel()).mean())}

@@ -8,13 +8,16 @@ from torch import Tensor
 
 from torchdual.errors import InputError
 from torchdual.objectives.base import Operator
-from torchdual.objectives.linear import LinearObjective
-from torchdual.objectives.losses import Loss, Squared
+from torchdual.objectives.linear import LinearObjective, offsets
+from torchdual.objectives.loss import Loss
+from torchdual.objectives.losses import Squared
 from torchdual.objectives.shards import Shards, as_matrix
 
 
 class LeastSquares(LinearObjective):
-    """Half the mean squared error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See :class:`LinearObjective` for the arguments.
+    """Half the mean squared error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See :class:`Logistic` for the arguments.
+
+    ``y`` may be ``(rows, targets)``. The targets' errors and penalties are then added.
 
     Example:
         >>> shards = [(torch.eye(2), torch.ones(2)), (torch.ones(1, 2), torch.zeros(1))]
@@ -22,16 +25,24 @@ class LeastSquares(LinearObjective):
         torch.Size([2, 3])
     """
 
-    quadratic = True
+    quadratic = several_targets = True
 
     def _encode(self, shards: Shards) -> tuple[Loss, np.ndarray]:
+        return Squared(), shards.numeric_targets()
+
+    def _penalize(self, penalized: Tensor) -> None:
+        super()._penalize(penalized)
         self.has_conjugate = not self.l1
-        return Squared(), shards.numeric_targets()[:, None]
+
+    def _target_offsets(self, ratio: float) -> Tensor:
+        own = torch.stack([self.row_weights[:, 0] @ self.targets**power for power in (1, 2)])
+        means, squares = self.sites.sum(own)
+        return offsets(means, squares, ratio)
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
-        y = as_matrix(y).ravel()
-        error, spread = np.square(self._decision(model, X)[:, 0] - y).mean(), y.var()
-        return {"r2": float(1 - error / spread if spread else error == 0)}
+        y = as_matrix(y).reshape(-1, self.outputs)
+        errors, spreads = np.square(self._decision(model, X) - y).mean(0), y.var(0)
+        return {"r2": float(np.mean([1 - e / s if s else e == 0 for e, s in zip(errors, spreads, strict=True)]))}
 
     def maximizer(self, shift: float | Tensor = 0.0) -> Operator:
         if not self.has_conjugate:

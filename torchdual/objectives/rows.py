@@ -28,9 +28,9 @@ class Blocks(nn.Module):
         super().__init__()
         most = max(1, int(counts.max()))
         fewest = -(-most // largest)
-        sizes = sorted({-(-most // (fewest * parts)) for parts in (1, 2, 3, 4, 6, 8, 16, 32, 64, 256, 1024)})
+        sizes = np.unique(-(-most // (fewest * np.array([1, 2, 3, 4, 6, 8, 16, 32, 64, 256, 1024]))))
         # A block costs about as much as sixteen more rows would.
-        self.size = min(sizes, key=lambda size: np.maximum(1, -(-counts // size)).sum() * (size + 16))
+        self.size = int(sizes[(np.maximum(1, -(-counts // sizes[:, None])).sum(1) * (sizes + 16)).argmin()])
         blocks = np.maximum(1, -(-counts // self.size))
         self.n_agents, self.n_blocks = len(counts), int(blocks.sum())
         self.n_slots = self.n_blocks * self.size
@@ -38,9 +38,9 @@ class Blocks(nn.Module):
         self.slots = np.arange(counts.sum()) + np.repeat(shift, counts)
         self.register_buffer("owner", torch.from_numpy(np.repeat(np.arange(len(counts)), blocks)), persistent=False)
 
-    def pad(self, per_row: np.ndarray) -> Tensor:
-        """Move rows to their slots, with zeros between."""
-        padded = np.zeros((self.n_slots, *per_row.shape[1:]), per_row.dtype)
+    def pad(self, per_row: np.ndarray, filling: Any = 0) -> Tensor:
+        """Move rows to their slots, with ``filling`` between."""
+        padded = np.full((self.n_slots, *per_row.shape[1:]), filling, per_row.dtype)
         padded[self.slots] = per_row
         return torch.from_numpy(padded)
 
@@ -55,8 +55,13 @@ class Blocks(nn.Module):
         return per_block.new_zeros(self.n_agents, *per_block.shape[1:]).index_add(0, self.owner, per_block)
 
     def total(self, per_slot: Tensor) -> Tensor:
-        """Sum a ``(n_slots,)`` vector over each agent's slots."""
-        return self.collect(per_slot.reshape(self.n_blocks, self.size).sum(1))
+        """Sum all entries of ``(n_slots, …)`` over each agent's slots."""
+        return self.collect(per_slot.reshape(self.n_blocks, -1).sum(1))
+
+    def largest(self, per_slot: Tensor) -> Tensor:
+        """The greatest of each agent's entries of a ``(n_slots,)`` vector, and at least 0."""
+        per_block = per_slot.view(self.n_blocks, self.size).amax(1)
+        return per_block.new_zeros(self.n_agents).scatter_reduce_(0, self.owner, per_block, "amax")
 
 
 class Rows(nn.Module):
@@ -82,30 +87,49 @@ class Rows(nn.Module):
         """``(width,)``: the largest magnitude in each column."""
         raise NotImplementedError
 
-    def dense(self, blocks: slice) -> Tensor:
-        """Some blocks as ``(n, block size, width)``."""
+    def squared_lengths(self, weights: Tensor) -> Tensor:
+        """``(n_slots,)``: each row's squared entries, summed with ``(width,)`` weights."""
         raise NotImplementedError
 
-    def batches(self, outputs: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """All blocks, dense, a few at a time."""
-        count = max(2, CHUNK // (self.blocks.size * self.width * outputs))
+    def shifted(self, centre: Tensor) -> "Rows":
+        """These rows less ``(width,)`` ``centre``. The last column must be the intercept's, which marks real rows."""
+        raise NotImplementedError
+
+    def dense(self, blocks: slice, factors: Tensor | None = None) -> Tensor:
+        """Some blocks as ``(n, block size, width)``, with each row times its entry of the ``(n_slots,)`` factors."""
+        raise NotImplementedError
+
+    def _batches(self, outputs: int = 1) -> Iterator[slice]:
+        count = max(1, CHUNK // (self.blocks.size * self.width * outputs))
         for start in range(0, self.blocks.n_blocks, count):
-            batch = slice(start, min(start + count, self.blocks.n_blocks))
-            yield batch, self.dense(batch)
+            yield slice(start, min(start + count, self.blocks.n_blocks))
+
+    def scaled_batches(self, factors: Tensor) -> Iterator[Tensor]:
+        """All blocks, a few at a time, with each row ``a`` as ``f ⊗ a`` for its row ``f`` of ``(n_slots, k)``."""
+        by_block = factors.reshape(self.blocks.n_blocks, self.blocks.size, -1)
+        for batch in self._batches(factors.shape[1]):
+            if factors.shape[1] == 1:
+                yield self.dense(batch, factors.flatten())
+            else:  # with the rows innermost, the product runs at the speed of memory however narrow they are
+                f, A = by_block[batch].mT.contiguous(), self.dense(batch).mT.contiguous()
+                yield (f[:, :, None] * A[:, None]).flatten(1, 2).mT
 
 
 class DenseRows(Rows):
     entries: Tensor
 
-    def __init__(self, features: np.ndarray, blocks: Blocks, intercept: bool) -> None:
-        super().__init__(blocks, features.shape[1] + intercept)
-        entries = np.zeros((blocks.n_slots, self.width))
+    def __init__(self, entries: Tensor, blocks: Blocks) -> None:
+        super().__init__(blocks, entries.shape[2])
+        self.register_buffer("entries", entries, persistent=False)
+
+    @classmethod
+    def of(cls, features: np.ndarray, blocks: Blocks, intercept: bool) -> "DenseRows":
+        entries = np.zeros((blocks.n_slots, features.shape[1] + intercept))
         entries[blocks.slots, : features.shape[1]] = features
         entries[blocks.slots, features.shape[1] :] = 1
-        table = torch.from_numpy(entries).view(-1, blocks.size, self.width)
-        if blocks.size >= 16 * self.width:  # tall blocks multiply several times faster when stored by columns
-            table = table.mT.contiguous().mT
-        self.register_buffer("entries", table, persistent=False)
+        table = torch.from_numpy(entries).view(-1, blocks.size, entries.shape[1])
+        tall = blocks.size >= 16 * entries.shape[1]  # tall blocks multiply several times faster when stored by columns
+        return cls(table.mT.contiguous().mT if tall else table, blocks)
 
     def scores(self, weights: Tensor) -> Tensor:
         return (self.blocks.spread(weights) @ self.entries.mT).mT.reshape(self.blocks.n_slots, -1)
@@ -113,41 +137,52 @@ class DenseRows(Rows):
     def pull_back(self, slopes: Tensor, *, squared: bool = False) -> Tensor:
         slopes = slopes.reshape(self.blocks.n_blocks, self.blocks.size, -1).mT
         if squared:
-            return self.blocks.collect(torch.cat([slopes[batch] @ A.square() for batch, A in self.batches()]))
+            return self.blocks.collect(torch.cat([slopes[b] @ self.entries[b].square() for b in self._batches()]))
         return self.blocks.collect(slopes @ self.entries)
 
     def shared_scores(self, weights: Tensor) -> Tensor:
-        return (self.entries @ weights.T.expand(self.blocks.n_blocks, -1, -1)).flatten(0, 1)
+        if self.entries.is_contiguous():
+            return self.entries.view(-1, self.width) @ weights.T
+        return (weights.expand(self.blocks.n_blocks, -1, -1) @ self.entries.mT).mT.reshape(self.blocks.n_slots, -1)
 
     def column_bounds(self) -> Tensor:
         return torch.maximum(self.entries.amax((0, 1)), -self.entries.amin((0, 1)))
 
-    def dense(self, blocks: slice) -> Tensor:
-        return self.entries[blocks]
+    def squared_lengths(self, weights: Tensor) -> Tensor:
+        return torch.cat([(weights @ self.entries[batch].square().mT).flatten() for batch in self._batches()])
+
+    def shifted(self, centre: Tensor) -> Rows:
+        return DenseRows(torch.addcmul(self.entries, self.entries[:, :, -1:], centre, value=-1), self.blocks)
+
+    def dense(self, blocks: slice, factors: Tensor | None = None) -> Tensor:
+        entries = self.entries[blocks]
+        return entries if factors is None else entries * factors.view(-1, self.blocks.size, 1)[blocks]
 
 
 class SparseRows(Rows):
-    """One block-diagonal CSR matrix for all agents, and its stored transpose."""
+    """One block-diagonal CSR matrix for all agents and its stored transpose, from a SciPy matrix with a row a slot."""
 
-    def __init__(self, features: Any, blocks: Blocks, intercept: bool) -> None:
-        super().__init__(blocks, features.shape[1] + intercept)
-        if intercept:
-            features = sp.hstack([features, sp.csr_array(np.ones((features.shape[0], 1)))], format="csr")
+    def __init__(self, stacked: Any, blocks: Blocks) -> None:
+        super().__init__(blocks, stacked.shape[1])
+        per_block = np.diff(stacked.indptr[:: blocks.size])
+        columns = stacked.indices + np.repeat(blocks.owner.cpu().numpy() * self.width, per_block)
+        diagonal = sp.csr_array((stacked.data, columns, stacked.indptr), (blocks.n_slots, blocks.n_agents * self.width))
+        self.matrix, self.transpose, self.stacked = map(SparseMatrix, (diagonal, diagonal.T, stacked))
+
+    @classmethod
+    def of(cls, features: Any, blocks: Blocks, intercept: bool) -> "SparseRows":
         features.sum_duplicates()
-        lengths = blocks.pad(np.diff(features.indptr)).numpy()
-        pointers = np.r_[0, np.cumsum(lengths)]
-        per_block = np.diff(pointers[:: blocks.size])
-        columns = features.indices + np.repeat(blocks.owner.numpy() * self.width, per_block)
-        shape = (blocks.n_slots, blocks.n_agents * self.width)
-        diagonal = sp.csr_array((features.data, columns, pointers), shape=shape)
-        self.matrix, self.transpose = SparseMatrix(diagonal), SparseMatrix(diagonal.T)
-        self.stacked = SparseMatrix(sp.csr_array((features.data, features.indices, pointers), (shape[0], self.width)))
+        data, columns, ends = features.data, features.indices, features.indptr[1:]
+        if intercept:
+            data, columns = np.insert(data, ends, 1.0), np.insert(columns, ends, features.shape[1])
+        pointers = np.r_[0, np.cumsum(blocks.pad(np.diff(features.indptr) + intercept).numpy())]
+        return cls(sp.csr_array((data, columns, pointers), (blocks.n_slots, features.shape[1] + intercept)), blocks)
 
     def scores(self, weights: Tensor) -> Tensor:
         return self.matrix @ weights.mT.reshape(-1, weights.shape[1])
 
     def pull_back(self, slopes: Tensor, *, squared: bool = False) -> Tensor:
-        matrix = self.transpose.with_values(self.transpose.values.square()) if squared else self.transpose
+        matrix = self.transpose.squared() if squared else self.transpose
         return (matrix @ slopes).view(self.blocks.n_agents, self.width, -1).mT
 
     def shared_scores(self, weights: Tensor) -> Tensor:
@@ -157,12 +192,24 @@ class SparseRows(Rows):
         values = self.stacked.values
         return values.new_zeros(self.width).scatter_reduce(0, self.stacked.columns.long(), values.abs(), "amax")
 
-    def dense(self, blocks: slice) -> Tensor:
-        pointers = self.stacked.pointers[blocks.start * self.blocks.size : blocks.stop * self.blocks.size + 1].long()
+    def squared_lengths(self, weights: Tensor) -> Tensor:
+        return (self.stacked.squared() @ weights[:, None])[:, 0]
+
+    def shifted(self, centre: Tensor) -> Rows:
+        stacked = self.stacked.to_scipy()
+        moved = stacked - stacked[:, [self.width - 1]] @ sp.csr_array(centre.cpu().numpy()[None])
+        return SparseRows(moved.tocsr().sorted_indices(), self.blocks).to(centre)
+
+    def dense(self, blocks: slice, factors: Tensor | None = None) -> Tensor:
+        first, last = blocks.start * self.blocks.size, blocks.stop * self.blocks.size
+        pointers = self.stacked.pointers[first : last + 1].long()
         entries = slice(int(pointers[0]), int(pointers[-1]))
-        places = torch.repeat_interleave(pointers.diff()).mul_(self.width).add_(self.stacked.columns[entries])
-        flat = self.stacked.values.new_zeros((len(pointers) - 1) * self.width)
-        return flat.scatter_(0, places, self.stacked.values[entries]).view(-1, self.blocks.size, self.width)
+        slots, values = torch.repeat_interleave(pointers.diff()), self.stacked.values[entries]
+        if factors is not None:
+            values = values * factors[first:last].index_select(0, slots)
+        places = slots.mul_(self.width).add_(self.stacked.columns[entries])
+        flat = values.new_zeros((last - first) * self.width)
+        return flat.scatter_(0, places, values).view(-1, self.blocks.size, self.width)
 
 
 def arrange(features: Any, counts: np.ndarray, intercept: bool) -> Rows:
@@ -171,5 +218,5 @@ def arrange(features: Any, counts: np.ndarray, intercept: bool) -> Rows:
     blocks = Blocks(counts, largest=max(256, 4 * CHUNK // max(width, 1)))
     filled = features.nnz if sp.issparse(features) else np.count_nonzero(features)
     if filled < SPARSE_BELOW * n_rows * width:
-        return SparseRows(sp.csr_array(features), blocks, intercept)
-    return DenseRows(features.toarray() if sp.issparse(features) else features, blocks, intercept)
+        return SparseRows.of(sp.csr_array(features), blocks, intercept)
+    return DenseRows.of(features.toarray() if sp.issparse(features) else features, blocks, intercept)

@@ -9,12 +9,13 @@ import scipy.sparse as sp
 import torch
 
 from torchdual.errors import InputError
+from torchdual.text import listing
 
 
 def as_matrix(X: Any) -> Any:
     """A NumPy array or SciPy CSR array from NumPy, SciPy, pandas or torch input."""
     if sp.issparse(X):
-        return sp.csr_array(X)
+        return X if isinstance(X, sp.csr_array) else sp.csr_array(X)
     if isinstance(X, torch.Tensor):
         X = X.detach().cpu()
         X = X.float() if X.dtype in (torch.bfloat16, torch.float16) else X
@@ -23,6 +24,33 @@ def as_matrix(X: Any) -> Any:
             return sp.csr_array((entries.values().numpy(), entries.indices().numpy()), shape=tuple(X.shape))
         return X.numpy()
     return np.asarray(X)
+
+
+def column_names(X: Any) -> list[Any] | None:
+    """The names of a data frame's columns. None for anything else, and for the numbers that pandas gives by default."""
+    names = list(getattr(X, "columns", ()))
+    return names if names != list(range(len(names))) else None
+
+
+def in_order(X: Any, columns: list[Any] | None, owner: str, other: str) -> Any:
+    """``X`` with the ``columns`` of ``other``, in their order, if both have names."""
+    names = column_names(X)
+    if names is None or columns is None or names == columns:
+        return X
+    return as_matrix(X)[:, column_order(names, columns, owner, other)]
+
+
+def column_order(names: list[Any], columns: list[Any], owner: str, other: str) -> list[int]:
+    """Where each of the ``columns`` of ``other`` stands among the ``names`` of ``owner``."""
+    if names == columns:
+        return list(range(len(names)))
+    missing, extra = [name for name in columns if name not in names], [name for name in names if name not in columns]
+    if missing or extra:
+        found = [f"{verb} {listing(map(repr, some))}" for verb, some in (("lacks", missing), ("adds", extra)) if some]
+        raise InputError(f"{owner} has other columns than {other}: it {' and '.join(found)}")
+    if len(set(names)) < len(names) or len(names) != len(columns):
+        raise InputError(f"{owner} and {other} order their columns differently, and repeat a name: rename one")
+    return [names.index(name) for name in columns]
 
 
 @dataclass
@@ -35,6 +63,7 @@ class Shards:
     counts: np.ndarray
     device: torch.device
     first_agent: int
+    columns: list[Any] | None = None
 
     def locate(self, row: int) -> str:
         """Say whose row ``row`` is."""
@@ -42,12 +71,13 @@ class Shards:
         return f"row {row - self.counts[:agent].sum()} of agent {self.first_agent + agent}"
 
     def numeric_targets(self) -> np.ndarray:
+        """``(rows, targets)``."""
         try:
             targets = self.targets.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"the targets must be numbers: {error}") from None
         self.require_finite(targets, "the target")
-        return targets
+        return targets[:, None] if targets.ndim == 1 else targets
 
     def require_finite(self, values: Any, what: str) -> None:
         entries = values.data if sp.issparse(values) else values
@@ -61,9 +91,18 @@ class Shards:
         raise InputError(f"{what}{column} is {found} in {self.locate(place[0])}: drop the row or fill the value in")
 
 
-def read_shards(shards: Sequence[Any], first_agent: int = 0, *, flat: bool = True) -> Shards:
+def read_shards(
+    shards: Sequence[Any], first_agent: int = 0, *, flat: bool = True, several_targets: bool = False
+) -> Shards:
     """Check a list of ``(X, y)`` or ``(X, y, row_weights)``. With ``flat``, rows are vectors and targets scalars."""
-    parts = [_read(shard, first_agent + index, flat) for index, shard in enumerate(shards)]
+    for agent, shard in enumerate(shards, first_agent):
+        if not isinstance(shard, tuple | list) or len(shard) not in (2, 3):
+            raise InputError(
+                f"the shard of agent {agent} must be (X, y) or (X, y, weights), not a {type(shard).__name__}"
+            )
+    shards, columns = _match_names(shards, 0, first_agent)
+    shards, _ = _match_names(shards, 1, first_agent) if several_targets else (shards, None)
+    parts = [_read(shard, agent, flat, several_targets) for agent, shard in enumerate(shards, first_agent)]
     filled = [(first_agent + index, *part) for index, part in enumerate(parts) if len(part[1])]
     kept = filled or [(first_agent, *parts[0])]
     owner, model, model_y, _ = kept[0]
@@ -74,9 +113,9 @@ def read_shards(shards: Sequence[Any], first_agent: int = 0, *, flat: bool = Tru
                     f"agent {agent} has {_width(ours)} {what} but agent {owner} has {_width(theirs)}: "
                     "all agents need the same columns in the same order"
                 )
-    _, matrices, targets, weights = zip(*kept, strict=True)
+    _, matrices, targets, row_weights = zip(*kept, strict=True)
     if any(map(sp.issparse, matrices)):
-        features = sp.vstack([sp.csr_array(X) for X in matrices], format="csr")
+        features = _stack([X if sp.issparse(X) else sp.csr_array(X) for X in matrices])
     else:
         features = np.concatenate(matrices)
     devices = {shard[0].device for shard in shards if isinstance(shard[0], torch.Tensor)} or {torch.device("cpu")}
@@ -85,7 +124,8 @@ def read_shards(shards: Sequence[Any], first_agent: int = 0, *, flat: bool = Tru
             f"the shards are on several devices ({', '.join(sorted(map(str, devices)))}): move them to one"
         )
     counts = np.array([len(y) for _, y, _ in parts])
-    read = Shards(features, np.concatenate(targets), np.concatenate(weights), counts, devices.pop(), first_agent)
+    y, weights = np.concatenate(targets), np.concatenate(row_weights)
+    read = Shards(features, y, weights, counts, devices.pop(), first_agent, columns)
     read.require_finite(read.features, "feature")
     read.require_finite(read.weights, "the weight")
     if read.targets.dtype.kind == "f":
@@ -95,13 +135,30 @@ def read_shards(shards: Sequence[Any], first_agent: int = 0, *, flat: bool = Tru
     return read
 
 
+def _stack(parts: list[Any]) -> Any:
+    """``sp.vstack`` of CSR arrays, in a small part of its time when they are many."""
+    data, indices = (np.concatenate([getattr(X, name)[: X.nnz] for X in parts]) for name in ("data", "indices"))
+    pointers = np.cumsum(np.concatenate([[0], *(X.indptr[1:] - X.indptr[:-1] for X in parts)]))
+    return sp.csr_array((data, indices, pointers), shape=(len(pointers) - 1, parts[0].shape[1]))
+
+
+def _match_names(shards: Sequence[Any], part: int, first_agent: int) -> tuple[Sequence[Any], list[Any] | None]:
+    """The shards with one ``part`` in the order of the first that has named columns, and those names."""
+    named = ((agent, column_names(shard[part])) for agent, shard in enumerate(shards, first_agent))
+    model, columns = next(((agent, names) for agent, names in named if names), (0, None))
+    if columns is None or (part and len(columns) == 1):
+        return shards, None
+    return [
+        (*shard[:part], in_order(shard[part], columns, f"agent {agent}", f"agent {model}"), *shard[part + 1 :])
+        for agent, shard in enumerate(shards, first_agent)
+    ], columns
+
+
 def _width(array: Any) -> str:
     return "×".join(map(str, array.shape[1:])) or "1"
 
 
-def _read(shard: Any, agent: int, flat: bool) -> tuple[Any, np.ndarray, np.ndarray]:
-    if not isinstance(shard, tuple | list) or len(shard) not in (2, 3):
-        raise InputError(f"the shard of agent {agent} must be (X, y) or (X, y, weights), not a {type(shard).__name__}")
+def _read(shard: Any, agent: int, flat: bool, several_targets: bool) -> tuple[Any, np.ndarray, np.ndarray]:
     try:
         X, y = as_matrix(shard[0]), as_matrix(shard[1])
         if X.dtype.kind == "c":
@@ -114,7 +171,7 @@ def _read(shard: Any, agent: int, flat: bool) -> tuple[Any, np.ndarray, np.ndarr
         y = y[:, 0]
     if X.shape == (0,):
         X = X.reshape(0, 0)
-    if X.ndim < 2 or y.ndim < 1 or (flat and (X.ndim, y.ndim) != (2, 1)):
+    if X.ndim < 2 or y.ndim < 1 or (flat and (X.ndim > 2 or y.ndim > 1 + several_targets)):
         raise InputError(f"agent {agent} needs X as (rows, features) and y as (rows,), not {X.shape} and {y.shape}")
     if X.shape[0] != len(y) or weights.shape != (len(y),):
         extra = f" and {weights.size} weights" if len(shard) == 3 else ""

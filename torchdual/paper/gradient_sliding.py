@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdual.checks import positive
 from torchdual.errors import InputError
-from torchdual.objectives.linear import RowObjective
 from torchdual.objectives.nonsmooth import PiecewiseLinear
+from torchdual.objectives.penalized import RowObjective
 from torchdual.optim.base import DecentralizedOptimizer, State
 from torchdual.optim.classes import FunctionClass
 from torchdual.paper import radii

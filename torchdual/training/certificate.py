@@ -95,7 +95,7 @@ class Certificate:
         point, everyone = self.pooled.point, (objective.n_agents, -1)
         scores = objective.scores(point.expand(everyone))
         slopes = objective.loss.slope(scores, objective.targets)
-        change = objective.bend(scores)(objective.scores(step.expand(everyone)))
+        change = objective.loss.curvature_operator(scores, objective.targets)(objective.scores(step.expand(everyone)))
         weights = objective.row_weights
         site = torch.cat(
             [
@@ -119,7 +119,7 @@ class Certificate:
         penalty_gap = (l1 * point.abs() - balanced * point).sum()
         if objective.l2:
             penalty_gap += (l2 * point + pull + balanced).square().sum() / (2 * objective.l2)
-        by_row = objective.loss.duality_gap(scores, objective.targets, change)[:, None]
+        by_row = objective.loss.duality_gap(scores, objective.targets, change).sum(1, keepdim=True)
         return float(penalty_gap + self.network.sum(torch.where(weights > 0, weights * by_row, 0.0)))
 
     def _by_decrement(self, step: Tensor) -> float:

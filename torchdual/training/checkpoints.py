@@ -18,7 +18,7 @@ from torchdual import storage
 from torchdual.errors import InputError
 from torchdual.network.sites import differences
 from torchdual.objectives import Objective
-from torchdual.objectives.linear import RowObjective
+from torchdual.objectives.penalized import RowObjective
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training.result import Record
 

@@ -1,0 +1,102 @@
+"""What objectives of rows share: reading shards, the rows' weights, and the penalty."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdual.checks import positive
+from torchdual.errors import InputError
+from torchdual.network import Sites
+from torchdual.objectives.base import Objective
+from torchdual.objectives.shards import Shards, column_order, read_shards
+
+
+class RowObjective(Objective):
+    """A weighted mean loss over all agents' rows, plus ``l2/2 ‖w‖² + l1 ‖w‖₁``, which agents share equally.
+
+    Attributes:
+        l2: may be assigned, at all sites alike. An optimizer then goes on from its present models.
+        l1: likewise.
+        penalized: ``(dim,)``: 1 for a parameter in ``w``, 0 for an intercept.
+        rows_per_agent: the number of rows of each of this site's agents.
+        total_rows: the number of rows at all sites.
+    """
+
+    penalized: Tensor
+    row_weights: Tensor
+
+    def __init__(self, n_agents: int, l2: float, l1: float, sites: Sites | None) -> None:
+        super().__init__(n_agents, sites)
+        self._l2, self._l1 = positive("l2", l2, or_zero=True), positive("l1", l1, or_zero=True)
+
+    @property
+    def l2(self) -> float:
+        return self._l2
+
+    @l2.setter
+    def l2(self, weight: float) -> None:
+        self._l2 = positive("l2", weight, or_zero=True)
+        self._penalize(self.penalized)
+
+    @property
+    def l1(self) -> float:
+        return self._l1
+
+    @l1.setter
+    def l1(self, weight: float) -> None:
+        self._l1 = positive("l1", weight, or_zero=True)
+        self._penalize(self.penalized)
+
+    def _read(self, shards: list[Any], *, flat: bool, several_targets: bool = False) -> tuple[Shards, np.ndarray]:
+        """The checked rows, and each one's share of the pooled mean."""
+        with self.sites.together(wait=False):
+            data = read_shards(shards, self.first_agent, flat=flat, several_targets=several_targets)
+        self.columns = data.columns
+        if self.sites.size > 1:
+            self._match_columns(data)
+        shape = {"width": math.prod(data.features.shape[1:]), "targets a row": math.prod(data.targets.shape[1:])}
+        self.sites.agree(shape if flat else {"width": shape["width"]})
+        own = torch.tensor([data.weights.sum(), len(data.weights)], dtype=torch.float64)
+        total, rows = self.sites.sum(own).tolist()
+        self.rows_per_agent: list[int] = data.counts.tolist()
+        self.total_rows = round(rows)
+        if not total > 0:
+            raise InputError("there is nothing to train on: no agent has a row with a weight above zero")
+        owners = np.repeat(np.arange(self.n_agents), data.counts)
+        self._sizes = np.bincount(owners, data.weights, self.n_agents) * (self.total_agents / total)
+        return data, data.weights / total
+
+    def _match_columns(self, data: Shards) -> None:
+        """Put this site's columns in the order of the first site that names them."""
+        lists = self.sites.share(self.columns and [str(name) for name in self.columns])
+        if len(named := [(site, names) for site, names in enumerate(lists) if names]) < 2:
+            return
+        first, columns = named[0]
+        for site, names in named:
+            positions = column_order(names, columns, f"site {site}", f"site {first}")
+            if site == self.sites.rank and self.columns and names != columns:
+                data.features, self.columns = data.features[:, positions], [self.columns[k] for k in positions]
+
+    def _penalize(self, penalized: Tensor) -> None:
+        self.register_buffer("penalized", penalized, persistent=False)
+        self.l2_weights = penalized * (self.l2 / self.total_agents)
+        self.l1_weights = penalized * (self.l1 / self.total_agents) if self.l1 else None
+        self.revision += 1
+
+    def _ridge(self, x: Tensor) -> Tensor:
+        return x.square() @ self.l2_weights / 2
+
+    def sizes(self) -> Tensor:
+        return self.per_agent(torch.from_numpy(self._sizes))
+
+    def strong_convexity(self) -> Tensor:
+        return self.per_agent(self.l2_weights.min())
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "l2": self.l2, "l1": self.l1}
+
+    def identity(self) -> dict[str, Any]:
+        return {"rows": sum(self.rows_per_agent)}
