@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import unicodedata
 import zipfile
 
@@ -41,11 +42,36 @@ def zipped(**members):
     return stream.getvalue()
 
 
+def tarred(mode, **members):
+    stream = io.BytesIO()
+    with tarfile.open(fileobj=stream, mode=mode) as archive:
+        for name, text in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(text.encode())
+            archive.addfile(member, io.BytesIO(text.encode()))
+    return stream.getvalue()
+
+
+def written(method, frame=FRAME, **options):
+    getattr(frame, method)(stream := io.BytesIO(), **options)
+    return stream.getvalue()
+
+
 def with_line(number, line, text=CLEAN):
     lines = text.split("\n")
     return "\n".join([*lines[: number - 1], line, *lines[number - 1 :]])
 
 
+ARFF = """% Visits
+@RELATION visits in spring
+
+@ATTRIBUTE age INTEGER [20, 80]
+@attribute 'city' {Köln, 'São Paulo', Zürich}
+@attribute income\treal % a year
+@attribute smoker string
+@attribute outcome{ill,well}
+@data
+"""
 FORMS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -89,6 +115,18 @@ FORMS = {
     "xz": lzma.compress(CLEAN.encode()),
     "zstandard": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "zip": zipped(rows=CLEAN),
+    "zip from a mac": zipped(**{"a/.DS_Store": "x", "__MACOSX/a/._rows": "x", "a/rows": CLEAN, "a/README.md": "x"}),
+    "gzip in a zip": zipped(rows=gzip.compress(CLEAN.encode())),
+    **{f"tar {mode}": tarred(mode, **{"._rows": "x", "rows": CLEAN}) for mode in ("w", "w:gz", "w:bz2", "w:xz")},
+    "full-width letters": CLEAN.replace("Köln", "Ｋöｌｎ", 3).replace("ill", "ｉｌｌ", 2).replace(",,", ",ＮＡ,"),
+    "xlsx": written("to_excel", index=False),
+    "xlsx with row labels, off the corner": written("to_excel", startrow=2, startcol=1),
+    "xlsx without a header": written("to_excel", index=False, header=False),
+    "stata": written("to_stata", write_index=False, version=118),
+    "old stata with value labels": written("to_stata", FRAME.astype({"city": "category"}), write_index=False),
+    "arff": ARFF + saved(header=False, na_rep="?").replace("São Paulo", "'São Paulo'"),
+    "parquet with a named index": FRAME.set_axis(pd.Index(FRAME.index**2, name="visit")).to_parquet(),
+    "parquet with short floats": FRAME.astype({"income": "float32", "age": "float16"}).to_parquet(),
     "parquet": FRAME.to_parquet(),
     "parquet with categories": FRAME.astype({"city": "category"}).set_axis(FRAME.index**2).to_parquet(),
 }
@@ -154,6 +192,11 @@ def test_a_doubt_names_its_place_and_the_flag_that_settles_it(tmp_path, content,
         ("a,outcome\n1,x\n2,X\n", "a classifier needs two classes"),
         (gzip.compress(CLEAN.encode())[:-30], "cannot be unpacked"),
         (zipped(a=CLEAN, b=CLEAN), "an archive of 2 files"),
+        (tarred("w:gz", a=CLEAN, b=CLEAN), r"an archive of 2 files \(a, b\)"),
+        (FORMS["xlsx"][:-300], "cannot be unpacked"),
+        (FORMS["stata"][:900], "cannot be read as a Stata file"),
+        (ARFF + "1,Köln,5%,no,ill\n", "not valid ARFF.*line 10"),
+        (ARFF + "1,Köln,no,5%\n", "not valid ARFF.*line 10"),
         (zipped(**{"[Content_Types].xml": ""}), "save the sheet as CSV"),
         (FRAME.to_parquet()[:-30], "cannot be read as Parquet"),
         (FRAME.to_json(orient="records"), "JSON"),

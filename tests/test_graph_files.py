@@ -26,6 +26,16 @@ FORMS = {
     "gml": "\n".join(nx.generate_gml(KITE)),
     "gml with repeats": "\n".join(nx.generate_gml(KITE))[:-1] + "edge [ source 1 target 0 ] ]",
     "graphml": "\n".join(nx.generate_graphml(KITE)),
+    "gml with odd attributes": "\n".join(nx.generate_gml(KITE))
+    .replace("    label", '    _x 1e5 y -inf note "a\n[b" graphics [ fill #ff0000 id 9 ] y NaN # why\n    label')
+    .replace("    source", "    key 0 source"),
+    "graphml with odd attributes": "\n".join(nx.generate_graphml(KITE))
+    .replace("<graph ", '<key id="a" attr.name="a" attr.type="int"/><key id="b" attr.type="vector"/><graph ')
+    .replace('"Wien" />', '"Wien"><data key="a">many</data><data key="c">1</data></node>', 1),
+    "igraph's gml": "\n".join(nx.generate_gml(KITE)).replace("label", "name"),
+    "igraph's graphml": "\n".join(
+        nx.generate_graphml(nx.convert_node_labels_to_integers(KITE, label_attribute="name"))
+    ),
     "directed graphml": "\n".join(nx.generate_graphml(KITE.to_directed())).encode("utf-8-sig"),
 }
 
@@ -82,8 +92,14 @@ def test_the_graph_command(capsys, tmp_path):
     assert (code, "diameter 4" in out, any("⠁" <= char <= "⣿" for char in out)) == (0, True, True)
 
 
-def test_nodes_meet_sites_by_name(capsys, tmp_path):
-    graph = write(tmp_path / "graph", "west north\nnorth east\n")
+NAMED = "".join(f'node [ id {k} name "{name}" label "{k}." ]' for k, name in enumerate(["west", "north", "east"]))
+
+
+@pytest.mark.parametrize(
+    "text", ["west north\nnorth east\n", f"graph [ {NAMED} edge [ source 0 target 1 ] edge [ source 1 target 2 ] ]"]
+)
+def test_nodes_are_matched_with_sites_by_name(capsys, tmp_path, text):
+    graph = write(tmp_path / "graph", text)
     paths = [write(tmp_path / f"{name}.csv", patients().to_csv(index=False)) for name in ("north", "west", "east")]
     report(capsys, "train", *paths, "--target", "outcome", "--graph", graph, "--out", tmp_path / "run", "--no-report")
     assert load(tmp_path / "run").graph_.degrees.tolist() == [2, 1, 1]

@@ -36,6 +36,7 @@ _HOMES = {
     "read_sites": "data.site_data",
     "SiteData": "data.site_data",
     "Schema": "data.schema",
+    "DataWarning": "data.schema",
     "score_sites": "estimators.scoring",
     "gain_from_joining": "estimators.gain",
     "DualLogisticRegression": "estimators",
@@ -51,6 +52,7 @@ __all__ = [*_HOMES, *_MODULES]
 
 if TYPE_CHECKING:
     from torchdual import paper as paper
+    from torchdual.data.schema import DataWarning as DataWarning
     from torchdual.data.schema import Schema as Schema
     from torchdual.data.site_data import SiteData as SiteData
     from torchdual.data.site_data import read_sites as read_sites

@@ -55,7 +55,7 @@ def _add_train(train: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="CSV, TSV, Parquet or LIBSVM, also compressed: one file to split among agents, or one file an agent",
+        help="CSV, Excel, Parquet, Stata, ARFF or LIBSVM: one file to split among agents, or one file an agent",
     )
     train.add_argument("--out", metavar="DIR", help="a folder for the model, checkpoints and TensorBoard's logs")
 
@@ -127,11 +127,27 @@ def _add_dialect(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="one more spelling of a missing value; repeatable",
     )
+    files.add_argument(
+        "--same",
+        action="append",
+        nargs=2,
+        default=[],
+        metavar=("OLD", "NEW"),
+        help="read the category or class OLD as NEW; repeatable",
+    )
+    files.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    files.add_argument(
+        "--index-base",
+        type=lambda word: int(word) if word.isdecimal() else word,
+        choices=[0, 1, "each"],
+        help="where LIBSVM files start to count; each judges every file alone",
+    )
 
 
 def dialect(arguments: argparse.Namespace) -> dict[str, Any]:
     """What the flags say about how files are written, as the library's keyword arguments."""
-    options = {name: getattr(arguments, name) for name in ("encoding", "separator", "decimal", "skip_lines", "missing")}
+    names = ("encoding", "separator", "decimal", "skip_lines", "missing", "sheet", "index_base")
+    options = {"same": dict(arguments.same), **{name: getattr(arguments, name) for name in names}}
     return {**options, "header": None if arguments.header is None else arguments.header == "yes"}
 
 

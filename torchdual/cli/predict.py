@@ -10,8 +10,10 @@ from typing import Any
 
 from torchdual.cli import output
 from torchdual.cli.arguments import dialect
+from torchdual.cli.failures import say
 from torchdual.cli.wording import as_flags
 from torchdual.data.schema import Schema
+from torchdual.data.table import Dialect
 from torchdual.errors import InputError
 from torchdual.estimators import load
 from torchdual.estimators.store import FILE_NAME
@@ -27,10 +29,17 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"--probabilities needs a logistic model, but {arguments.model} is a {type(model).__name__}")
     schema = Schema.of_model(model, arguments.model)
     vars(model).pop("feature_names_in_", None)  # the schema has matched the names
-    sample = schema.read(arguments.file, **dialect(arguments))
+    sample = schema.sample(arguments.file, Dialect.of(**dialect(arguments)))
+    for warning in sample.warnings:
+        say(f"warning: {warning}")
     notes = [as_flags(note) for note in sample.notes]
     predictions = model.predict(sample.X).tolist()
-    report = {"predictions": predictions, "score": None, "notes": notes}
+    report = {
+        "predictions": predictions,
+        "score": None,
+        "notes": notes,
+        "warnings": list(map(as_flags, sample.warnings)),
+    }
     if len(sample.y) > (0 if schema.target.classes else 1):
         report["score"] = float(model.score(sample.X[sample.labelled], sample.y))
     rows = [[prediction] for prediction in predictions]

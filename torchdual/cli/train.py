@@ -1,6 +1,7 @@
 """``torchdual train``. The same code runs in one process and at each of many sites."""
 
 import secrets
+import warnings
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -8,10 +9,12 @@ from typing import Any
 
 from torchdual.cli import output
 from torchdual.cli.arguments import dialect
+from torchdual.cli.failures import say
 from torchdual.cli.models import build_estimator, choose_model, wants_classifier
 from torchdual.cli.run_flags import claim_folder, fit_options
 from torchdual.cli.wording import as_flags
-from torchdual.data.site_data import SiteData, localize, read_sites
+from torchdual.data.schema import DataWarning
+from torchdual.data.site_data import RANK, SiteData, localize, read_sites
 from torchdual.estimators import save
 from torchdual.estimators.gain import CUT_SHORT, SiteGain, gain_from_joining
 from torchdual.estimators.scoring import score_sites
@@ -31,7 +34,8 @@ REPORTED_AGENTS = range(2, 33)
 
 
 def run(arguments: Namespace, sites: Sites | None = None) -> int:
-    data = _read(arguments, current_sites() if sites is None else sites)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # they are printed after the notes
+        data = _read(arguments, current_sites() if sites is None else sites)
     sites, graph, rows, target = data.sites, data.graph, data.training, data.schema.target
     with sites.together():
         name = choose_model(arguments, target)
@@ -40,6 +44,9 @@ def run(arguments: Namespace, sites: Sites | None = None) -> int:
     speaks, notes = sites.rank == 0, [as_flags(note) for note in data.notes]
     if speaks and not arguments.json:
         output.say(*notes, f"model: {name}{'' if arguments.model else ' (see --model)'}", repr(data), "")
+    if speaks or any(RANK in path for path in [*arguments.files, arguments.test or ""]):
+        for warning in data.warnings:
+            say(f"warning: {warning}")
 
     validation = (data.unseen.X, data.unseen.y) if len(data.unseen) else None
     try:
@@ -60,6 +67,7 @@ def run(arguments: Namespace, sites: Sites | None = None) -> int:
         about = {"model": name, "rows": data.n_rows, "n_features": rows.X.shape[1], "n_agents": graph.n_agents}
         about.update(classes=target.classes, features=data.schema.feature_names)
         about.update(sites=[asdict(gain) for gain in gains] if gains else None, notes=notes)
+        about.update(warnings=[as_flags(warning) for warning in data.warnings])
         output.print_json({**output.summarize(result), **{f"{part}_score": scores[part] for part in scores}, **about})
     elif speaks and gains:
         output.say("", f"{measure} on {_scored_rows(arguments)}", *_describe_gains(gains))

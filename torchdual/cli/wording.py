@@ -29,4 +29,6 @@ def _flag(option: re.Match[str]) -> str:
         return " ".join(f"{flag} {shlex.join(map(str, pair))}" for pair in value.items())
     if isinstance(value, bool):
         value = "yes" if value else "no"
+    if isinstance(value, str) and value.startswith("-"):
+        return f"{flag}={shlex.quote(value)}"
     return flag if value is None else f"{flag} {shlex.quote(str(value))}"

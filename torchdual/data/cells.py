@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ DATE = (
 EXACT = 2**53
 """Larger whole numbers can round to the same float."""
 INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\u200b\u200e\u200f\xad]")
+IGNORABLE = re.compile(r"[\u034f\u061c\u200c\u200d\u202a-\u202e\u2060-\u2069\ufe00-\ufe0f\ufeff]")
 
 
 def tidy(text: str) -> str:
@@ -28,7 +29,7 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """The form in which names and categories are compared.
+    """The form in which names are compared.
 
     >>> fold(" São  PAULO") == fold("são paulo")
     True
@@ -36,19 +37,30 @@ def fold(text: str) -> str:
     return tidy(text).casefold()
 
 
+def fold_value(text: str) -> str:
+    """The form in which categories and classes are compared: also without what Unicode calls mere presentation.
+
+    >>> fold_value("Ｔｏｋｙｏ") == fold_value("tokyo"), fold_value("ﬁve") == fold_value("FIVE")
+    (True, True)
+    """
+    if text.isascii():
+        return fold(text)
+    return tidy(unicodedata.normalize("NFKC", fold(unicodedata.normalize("NFKC", IGNORABLE.sub("", text)))))
+
+
 def spell(number: float) -> str:
     """The one spelling of a number that serves as a category, so that 1 and 1.0 are the same."""
     return str(int(number)) if number.is_integer() else repr(number)
 
 
-def key(text: str) -> str:
+def key(text: str, folding: Callable[[str], str] = fold_value) -> str:
     """The folded form of a value that a user typed, to compare with those of cells.
 
     >>> key("+1.0"), key("Yes")
     ('1', 'yes')
     """
     number = float(to_numbers(pa.array([text.strip()]), ".")[0])
-    return spell(number) if abs(number) < EXACT else fold(text)
+    return spell(number) if abs(number) < EXACT else folding(text)
 
 
 def mask(flags: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Columns whose cells have been told apart into numbers, words and gaps, and which can name a cell's place."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchdual.data.cells import DATE, EXACT, NO_NUMBER, among, fold, mask, spell, tidy, to_numbers, without_missing
+from torchdual.data.cells import (
+    DATE,
+    EXACT,
+    NO_NUMBER,
+    among,
+    fold,
+    fold_value,
+    key,
+    mask,
+    spell,
+    tidy,
+    to_numbers,
+    without_missing,
+)
 from torchdual.data.table import Dialect, Table
 from torchdual.errors import InputError
 
@@ -32,6 +45,8 @@ class Column:
     """Whether the cell is neither a number nor missing."""
     rows: np.ndarray
     """Each cell's row in ``table``."""
+    fold: Callable[[str], str]
+    """From a spelling to the form in which it is compared."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -80,6 +95,11 @@ class Column:
         pairs = zip(coded.dictionary.to_pylist(), values.tolist(), strict=False)
         return [spell(value) if abs(value) < EXACT else tidy(str(cell)) for cell, value in pairs], codes
 
+    @property
+    def codes(self) -> np.ndarray:
+        """For each cell, a number that stands for its spelling."""
+        return self._spellings[1]
+
     def counts(self) -> dict[str, int]:
         """How often each spelling occurs."""
         spellings, codes = self._spellings
@@ -91,7 +111,7 @@ class Column:
     @cached_property
     def keys(self) -> list[str]:
         """The distinct values in their folded form, sorted."""
-        return sorted({fold(spelling) for spelling in self._spellings[0]})
+        return sorted({self.fold(spelling) for spelling in self._spellings[0]})
 
     def count_distinct(self, enough: int) -> int:
         """The number of ``keys``. Far above ``enough`` it is that of spellings, which spares folding every id."""
@@ -101,22 +121,33 @@ class Column:
     def look_up(self, values: Mapping[str, Any], unknown: Any, missing: Any) -> np.ndarray:
         """For each cell, the entry of ``values`` under its folded form."""
         spellings, codes = self._spellings
-        return np.array([*(values.get(fold(spelling), unknown) for spelling in spellings), missing])[codes]
+        return np.array([*(values.get(self.fold(spelling), unknown) for spelling in spellings), missing])[codes]
 
 
-def parse(table: Table, places: Mapping[str, int], dialect: Dialect) -> dict[str, Column]:
+def parse(table: Table, places: Mapping[str, int], dialect: Dialect, target: str) -> dict[str, Column]:
     """The columns at ``places`` under the names given, read with the decimal mark that their cells point to."""
     cells = {name: _with_gaps(table.cells[place], dialect) for name, place in places.items()}
+    folding = fold if dialect.version == 1 else fold_value
+    same = replacements(dialect.same, folding)
+    # A number means something else in every column, so only the target's are replaced.
+    same_words = {old: new for old, new in same.items() if np.isnan(to_numbers(pa.array([old]), ".")[0])}
 
-    def read(name: str, decimal: str) -> Column:
-        own = cells[name]
+    def column_of(name: str, own: Any, decimal: str) -> Column:
         if pa.types.is_floating(own.type):
             numbers, words = own.to_numpy(zero_copy_only=False), np.zeros(len(own), bool)
         else:
             numbers = to_numbers(own, decimal)
             words = np.isnan(numbers) & mask(own.is_valid())
             words = words & ~among(own, NO_NUMBER) if words.any() else words
-        return Column(table, name, own, numbers, words, np.arange(len(own)))
+        return Column(table, name, own, numbers, words, np.arange(len(own)), folding)
+
+    def read(name: str, decimal: str) -> Column:
+        column = column_of(name, cells[name], decimal)
+        if not (pairs := same if name == target else same_words if column.words.any() else {}):
+            return column
+        others = pa.array(column.look_up({old: n for n, old in enumerate(pairs)}, None, None), pa.int64())
+        own = pc.coalesce(pa.array(pairs.values(), pa.large_string()).take(others), column.cells.cast("large_string"))
+        return column_of(name, _with_gaps(own, dialect), "." if pa.types.is_floating(column.cells.type) else decimal)
 
     columns = {name: read(name, dialect.decimal or ".") for name in cells}
     if dialect.decimal is None and table.separator is not None:
@@ -129,11 +160,27 @@ def parse(table: Table, places: Mapping[str, int], dialect: Dialect) -> dict[str
     return columns
 
 
+def replacements(same: Mapping[str, str], folding: Callable[[str], str] = fold_value) -> dict[str, str]:
+    """From folded spellings to those that replace them in the end.
+
+    >>> replacements({"Y.": "Y", "y": "Yes"})
+    {'y.': 'Yes', 'y': 'Yes'}
+    """
+    pairs = {key(old, folding): new for old, new in same.items()}
+    for _ in range(len(pairs).bit_length()):
+        pairs = {old: pairs.get(key(new, folding), new) for old, new in pairs.items()}
+    return pairs
+
+
 def _with_gaps(cells: Any, dialect: Dialect) -> Any:
-    if not pa.types.is_floating(cells.type):
-        return without_missing(cells, dialect.missing)
-    codes = to_numbers(pa.array([*dialect.missing, "nan"]), ".")
-    return pc.if_else(pc.or_(pc.is_nan(cells), pc.is_in(cells, pa.array(codes))), None, cells)
+    if pa.types.is_floating(cells.type):
+        marks = {".", dialect.decimal or "."} if dialect.version > 1 else "."
+        codes = np.concatenate([to_numbers(pa.array([*dialect.missing, "nan"]), mark) for mark in marks])
+        return pc.if_else(pc.or_(pc.is_nan(cells), pc.is_in(cells, pa.array(codes))), None, cells)
+    cells = without_missing(cells, dialect.missing)
+    if dialect.version > 1 and pc.all(pc.string_is_ascii(cells)).as_py() is False:
+        return pc.if_else(without_missing(pc.utf8_normalize(cells, "NFKC"), dialect.missing).is_null(), None, cells)
+    return cells
 
 
 def _has_decimal_commas(readings: list[tuple[Column, Column]], separator: str) -> bool:

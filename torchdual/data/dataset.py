@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from torchdual.data.cells import fold
-from torchdual.data.columns import Column, parse
+from torchdual.data.cells import fold_value, key
+from torchdual.data.columns import Column, parse, replacements
 from torchdual.data.features import Category, Indexed, Number, agree_columns, agree_indexed
 from torchdual.data.header import Header, Roles, agree_header, find
 from torchdual.data.reading import read_table
 from torchdual.data.schema import Schema
 from torchdual.data.survey import Survey
-from torchdual.data.table import Dialect, Table
+from torchdual.data.table import Dialect, Findings, Table
 from torchdual.data.target import agree_target, merge
 from torchdual.errors import InputError
 from torchdual.text import counted
@@ -64,8 +64,8 @@ class Dataset:
     """The training rows at all sites."""
     site_names: list[str] | None
     """The values of the site column, one an agent."""
-    notes: list[str]
-    """What was inferred, at all sites."""
+    findings: Findings
+    """Of all sites."""
 
 
 def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer, survey: Survey) -> Dataset:
@@ -75,11 +75,13 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
     header = agree_header(tables, recipe.roles, survey)
     with survey.locally():
         files = [_labelled_rows(table, header, dialect) for table in tables]
-    target, target_notes = agree_target(
+    findings, same = Findings(), replacements(dialect.same)
+    target = agree_target(
         [file[header.target] for file in files],
         survey,
+        findings,
         classify=recipe.classify,
-        positive=recipe.positive,
+        positive=[same.get(key(value), value) for value in recipe.positive],
         declared=header.target in header.categorical,
     )
     with survey.locally():
@@ -95,25 +97,22 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
     features: list[Number | Category] | Indexed
     training = [_select(file, own) for file, own in zip(files, kept, strict=True)]
     if tables[0].sparse is not None:
-        features = agree_indexed([file[header.target] for file in training], survey, scale=recipe.scale)
-        notes = [f"{counted(features.width, 'feature')}, counted from {features.base}"]
+        features = agree_indexed([file[header.target] for file in training], survey, findings, scale=recipe.scale)
     else:
-        features, notes = agree_columns(
-            training, header.features, survey, declared=header.categorical, scale=recipe.scale
-        )
-    schema = Schema(header.names, target, features, list(dialect.missing))
+        features = agree_columns(training, header, survey, findings, scale=recipe.scale)
+    schema = Schema(header.names, target, features, list(dialect.missing), dict(dialect.same), dialect.index_base)
     with survey.locally():
-        parts = [schema.encode(file, []) for file in files]
+        parts = [schema.encode(file, Findings()) for file in files]
     X = sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
     y, all_weights, agents, keep = map(np.concatenate, (targets, weights, owners, kept))
     rows = Examples(X, y, all_weights, agents, header.weight is not None)
     lines, n_rows = survey.descriptions(tables, int(keep.sum()))
-    notes = [*lines, target.describe(), *target_notes, *notes]
-    return Dataset(schema, rows if keep.all() else rows[keep], rows[~keep], n_rows, site_names, notes)
+    findings.notes[:0] = [*lines, target.describe()]
+    return Dataset(schema, rows if keep.all() else rows[keep], rows[~keep], n_rows, site_names, findings)
 
 
 def _labelled_rows(table: Table, header: Header, dialect: Dialect) -> dict[str, Column]:
-    columns = parse(table, find(table, header.names, header.target, header.used), dialect)
+    columns = parse(table, find(table, header.names, header.target, header.used), dialect, header.target)
     labelled = columns[header.target].present
     if not labelled.any():
         raise InputError(f"{table.path} has no value in the target column {header.target!r}")
@@ -138,8 +137,8 @@ def _sites(column: Column) -> tuple[list[str], np.ndarray]:
     """The sites in sorted order, and each row's."""
     column.refuse(column.cells.is_null().to_numpy(zero_copy_only=False), "names no site: every row needs one")
     numeric = not np.isnan(column.numbers).any()
-    names = sorted(merge([column.counts()]), key=lambda name: float(name) if numeric else fold(name))
-    return names, column.look_up({fold(name): agent for agent, name in enumerate(names)}, -1, -1)
+    names = sorted(merge([column.counts()]), key=lambda name: float(name) if numeric else fold_value(name))
+    return names, column.look_up({fold_value(name): agent for agent, name in enumerate(names)}, -1, -1)
 
 
 def _hold_out(agents: np.ndarray, share: float, seed: int) -> np.ndarray:

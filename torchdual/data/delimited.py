@@ -20,17 +20,17 @@ from torchdual.errors import InputError
 def read_delimited(text: str, path: str, dialect: Dialect, expected: Collection[str] = ()) -> Table:
     """The table in ``text``. A row that holds one of the ``expected`` names is taken for the header."""
     text, separator = _unwrap(text)
-    separator = dialect.separator or separator or find_separator(text)
+    separator = dialect.separator or separator or find_separator(text, second_look=dialect.version > 1)
     if separator == " ":
         text = squeeze(text)
     sample = first_rows(text, separator)
     if not sample:
         raise InputError(f"{path} has no rows")
     width = usual_width(sample)[0]
-    if width > limits.COLUMNS:
-        raise InputError(f"{path} has more than the limit of {limits.COLUMNS:,} columns: save it as a LIBSVM file")
+    limits.require_columns(width, path)
     header, first = find_start(sample, width, path, dialect, expected)
     body = "\n" * (first.line - 1) + text.split("\n", first.line - 1)[-1]
+    limits.require_room_to_read(limits.CELL * body.count(separator) + limits.TEXT_COPIES * len(body), path)
     cells = _read_cells(body, separator, width, path)
 
     notes = [f"{SEPARATORS.get(separator, repr(separator))}-separated"]

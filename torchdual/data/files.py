@@ -1,19 +1,16 @@
 """From a path to text: compression and character encodings, told by the contents and never by the file's name."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zipfile
-import zlib
 from typing import Any
 
 from torchdual.data import limits
+from torchdual.data.archives import DAMAGE, open_packed
 from torchdual.errors import InputError
 
 CHUNK = 2**24
+LAYERS = 3
+"""Of packing, as in a compressed file inside a .tar.gz."""
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,16 +22,19 @@ CODE_PAGES = [WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256
 
 
 def read_bytes(path: str) -> bytes:
-    """The contents of a file or pipe, unpacked if they are gzip, bzip2, xz, Zstandard or a zip of one file."""
+    """The contents of a file or pipe, unpacked if they are gzip, bzip2, xz, Zstandard, or a zip or tar of one file."""
     try:
         with open(path, "rb") as file:
             data = _drain(file, path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     try:
-        packed = _unpacker(data, path)
-        return data if packed is None else _drain(packed, path)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        for _ in range(LAYERS + 1):
+            if (packed := open_packed(data, path)) is None:
+                return data
+            data = _drain(packed, path)
+        raise InputError(f"{path} is packed more than {LAYERS} times over: unpack it")
+    except DAMAGE as error:
         raise InputError(f"{path} is compressed, but cannot be unpacked: {error}") from None
 
 
@@ -43,30 +43,9 @@ def _drain(stream: Any, path: str) -> bytes:
     size = 0
     while chunk := stream.read(CHUNK):
         size += len(chunk)
-        limits.require_memory(size * limits.READING_OVERHEAD, f"reading {path}", "spread its rows over more sites")
+        limits.require_room_to_read(size * limits.READING_OVERHEAD, path)
         chunks.append(chunk)
     return b"".join(chunks)
-
-
-def _unpacker(data: bytes, path: str) -> Any:
-    stream = io.BytesIO(data)
-    if data.startswith(b"\x1f\x8b"):
-        return gzip.open(stream)
-    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", data):
-        return bz2.open(stream)
-    if data.startswith(b"\xfd7zXZ\0"):
-        return lzma.open(stream)
-    if data.startswith(b"\x28\xb5\x2f\xfd"):
-        import pyarrow as pa
-
-        return pa.CompressedInputStream(pa.BufferReader(data), "zstd")
-    archive = zipfile.ZipFile(stream) if data.startswith(b"PK\x03\x04") else None
-    members = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)] if archive else []
-    if data.startswith(b"\xd0\xcf\x11\xe0") or {"[Content_Types].xml", "content.xml"} & set(members):
-        raise InputError(f"{path} is a spreadsheet or a document: save the sheet as CSV")
-    if archive and len(members) != 1:
-        raise InputError(f"{path} is an archive of {len(members)} files: unpack it, and name those to read")
-    return archive and archive.open(members[0])
 
 
 def decode(data: bytes, path: str, encoding: str | None = None) -> tuple[str, list[str]]:

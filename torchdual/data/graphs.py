@@ -1,7 +1,6 @@
 """Graph files: GraphML, GML and edge lists. Loads no torch."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from torchdual.data.cells import fold, tidy
 from torchdual.data.files import decode, read_bytes
+from torchdual.data.graph_formats import NAMES, parse_gml, parse_graphml
 from torchdual.data.layout import find_separator, split_rows, squeeze
 from torchdual.errors import InputError
 from torchdual.text import counted, listing
@@ -27,15 +27,17 @@ class GraphFile:
     ids: list[str]
     """The file's id of each agent: in numerical order if all are whole numbers, and otherwise alphabetical."""
     labels: list[str]
-    """Each node's label, or else its id."""
+    """Each node's label, or else its name, or else its id."""
+    names: list[str]
+    """Each node's name, or else its label."""
     edges: np.ndarray
     """``(2, n_edges)`` agents, with each link once."""
     notes: list[str]
 
     def order(self, names: Sequence[str]) -> list[int] | None:
-        """The place among ``names`` of each node, if they are exactly the nodes' ids or exactly their labels."""
+        """The place among ``names`` of each node, if they are exactly the nodes' ids, labels or names."""
         places = {fold(name): place for place, name in enumerate(names)}
-        for own in (self.ids, self.labels):
+        for own in (self.ids, self.labels, self.names):
             if len(own) == len(places) and {*map(fold, own)} == {*places}:
                 return [places[fold(name)] for name in own]
         return None
@@ -47,9 +49,9 @@ def read_graph(path: str) -> GraphFile:
     declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", data)
     text, notes = decode(data, path, declared[1].decode() if declared and b"utf" not in declared[1].lower() else None)
     if text.lstrip().startswith("<"):
-        kind, graph = "GraphML", _parse(_graphml, text, path, "GraphML")
-    elif re.search(r"(?m)^\s*graph\s*\[", text):
-        kind, graph = "GML", _parse(_gml, text, path, "GML")
+        kind, graph = "GraphML", _parse(parse_graphml, text, path, "GraphML")
+    elif re.search(r'(?m)(^|")\s*graph\s*\[', text):
+        kind, graph = "GML", _parse(parse_gml, text, path, "GML")
     else:
         kind, graph = "edge list", _edge_list(text, path, notes)
     return from_networkx(graph, path, [kind, *notes])
@@ -67,7 +69,8 @@ def from_networkx(graph: Any, path: str, notes: Sequence[str] = ()) -> GraphFile
     simple.remove_edges_from(list(nx.selfloop_edges(simple)))
     if dropped := graph.number_of_edges() - simple.number_of_edges():
         notes.append(f"dropped {counted(dropped, 'edge')} that repeat another or are loops")
-    labels = {node: tidy(str(graph.nodes[node].get("label", node))) for node in nodes}
+    found = {node: [tidy(str(own[key])) for key in NAMES if key in own] for node, own in graph.nodes(data=True)}
+    labels, names = ({node: (found[node] or [tidy(str(node))])[end] for node in nodes} for end in (0, -1))
     if not nx.is_connected(simple):
         apart = {*nodes} - max(nx.connected_components(simple), key=len)
         raise InputError(
@@ -76,28 +79,14 @@ def from_networkx(graph: Any, path: str, notes: Sequence[str] = ()) -> GraphFile
         )
     agents = {node: agent for agent, node in enumerate(nodes)}
     edges = np.array([(agents[u], agents[v]) for u, v in simple.edges], dtype=int).reshape(-1, 2).T
-    return GraphFile([str(node) for node in nodes], list(labels.values()), edges, notes)
+    return GraphFile([str(node) for node in nodes], list(labels.values()), list(names.values()), edges, notes)
 
 
 def _parse(parser: Any, text: str, path: str, kind: str) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about attributes, which are not used
-            return parser(text)
-    except (nx.NetworkXError, SyntaxError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        return parser(text)
+    except (SyntaxError, ValueError) as error:
         raise InputError(f"{path} is not valid {kind}: {str(error)[:200]}") from None
-
-
-def _graphml(text: str) -> Any:
-    if "<!ENTITY" in text:
-        raise ValueError("it defines XML entities, which are not read")
-    return nx.parse_graphml(text.lstrip(), force_multigraph=True)
-
-
-def _gml(text: str) -> Any:
-    # Real files repeat edges without declaring a multigraph, and repeat labels.
-    text = re.sub(r"(?m)^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1)
-    return nx.parse_gml(text, label="id")
 
 
 def _edge_list(text: str, path: str, notes: list[str]) -> Any:

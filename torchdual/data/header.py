@@ -81,6 +81,8 @@ def agree_header(tables: Sequence[Table], roles: Roles, survey: Survey) -> Heade
     weight = None if roles.weight_column is None else _resolve("`weight_column=`", roles.weight_column, named)
     dropped = [_resolve("`drop=`", word, named) for word in _separate(roles.drop, named)]
     declared = [_resolve("`categorical=`", word, named) for word in _separate(roles.categorical, named)]
+    nominal = {fold(name) for file in files for name in file["categorical"]}
+    declared += [name for name in names if fold(name) in nominal]
     taken = [name for name in (target, site, weight) if name is not None] + list(dict.fromkeys(dropped))
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise InputError(

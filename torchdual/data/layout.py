@@ -64,18 +64,31 @@ def usual_width(sample: list[TextRow]) -> tuple[int, float]:
     return width, count / len(sample)
 
 
-def find_separator(text: str) -> str:
-    """The separator that splits the most of the first rows into the same number of cells."""
-    shares = {}
-    for separator in SEPARATORS:
-        sample = first_rows(text if separator != " " else squeeze(_start(text)), separator)
-        width, share = usual_width(sample) if sample else (1, 0.0)
-        shares[separator] = share * (width > 1)
+def find_separator(text: str, *, second_look: bool = True) -> str:
+    """The separator that splits the most of the first rows into the same number of cells.
+
+    Args:
+        second_look: whether spaces win over a separator that fits too, but only as padding or in a row's last text.
+    """
+    samples = {mark: first_rows(text if mark != " " else squeeze(_start(text)), mark) for mark in SEPARATORS}
+    widths = {mark: usual_width(sample) if sample else (1, 0.0) for mark, sample in samples.items()}
+    shares = {mark: share * (width > 1) for mark, (width, share) in widths.items()}
     spaces = shares.pop(" ")
     best = max(shares, key=shares.__getitem__)
+    if second_look and spaces >= max(shares[best], 0.5):
+        padded = best == "\t" and spaces > shares[best] and widths[best][0] == widths[" "][0]
+        if padded or np.mean([any(map(_is_several_numbers, row.cells)) for row in samples[best]]) >= 0.8:
+            return " "
     if shares[best] >= 0.5 or shares[best] >= spaces > 0:
         return best
     return " " if spaces >= 0.5 else best if shares[best] else ","
+
+
+def _is_several_numbers(cell: str) -> bool:
+    """Whether a cell starts with numbers that stand apart by more than a mark between thousands or in a date."""
+    number = r"([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\?|NA)"
+    one_value = re.fullmatch(r"[-+]?\d{1,3}( \d{3})+([.,]\d+)?|\+?\d+( \d{2,}){1,4}", cell.strip())
+    return not one_value and bool(re.fullmatch(rf'{number}(\s+{number})+(\s+".*)?', cell.strip()))
 
 
 class _Sample:
@@ -130,7 +143,7 @@ class _Sample:
             fractions = (np.nan_to_num(rest[:, numbers]) % 1).any()  # pandas names columns 0, 1, 2, …
             return False if recurs else True if fractions or (words & self.numeric).any() else None
         if (words & self.numeric).any():
-            return None if (numbers & self.numeric).any() else True
+            return True if not (numbers & self.numeric).any() else False if recurs == words.sum() else None
         if not self.numeric.any() and not numbers.any():
             return True if not recurs else None if 2 * recurs < words.sum() else False
         if recurs or not words.any() or not numbers.any():

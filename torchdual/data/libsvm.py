@@ -31,7 +31,7 @@ def _has_entries(row: str) -> bool:
     return bool(pairs) and all(pairs) and bool(re.fullmatch(label, words[0]))
 
 
-def read_libsvm(text: str, path: str) -> Table:
+def read_libsvm(text: str, path: str, index_base: int | str | None = None) -> Table:
     """The rows with their indices as written, so that column 0 is empty in a one-based file."""
     try:
         X, y = _parse(text)
@@ -42,7 +42,11 @@ def read_libsvm(text: str, path: str) -> Table:
         start = next(islice(ROW.finditer(text), row, None)).start()
         return f"line {text.count(chr(10), 0, start) + 1}"
 
-    return Table(path, None, [pa.array(y)], locate, ["LIBSVM"], sparse=X)
+    table = Table(path, None, [pa.array(y)], locate, ["LIBSVM"], sparse=X)
+    if index_base is not None:
+        table.base = int(X.indices.min(initial=1) if index_base == "each" else index_base)
+        table.notes.append(f"indices from {table.base}")
+    return table
 
 
 def _parse(text: str) -> tuple[Any, np.ndarray]:

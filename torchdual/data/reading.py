@@ -3,37 +3,50 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
 
+from torchdual.data.archives import is_workbook
+from torchdual.data.arff import is_arff, read_arff
 from torchdual.data.cells import fold, to_numbers, without_missing
 from torchdual.data.delimited import read_delimited
 from torchdual.data.files import decode, read_bytes
 from torchdual.data.libsvm import is_libsvm, read_libsvm
-from torchdual.data.parquet import read_parquet
+from torchdual.data.parquet import is_parquet, read_parquet
+from torchdual.data.spreadsheets import SEPARATOR, sheet_as_text
+from torchdual.data.stata import is_stata, read_stata
 from torchdual.data.table import Dialect, Table
 from torchdual.errors import InputError
 
 
 def read_table(path: str, dialect: Dialect, expected: Collection[str] = (), *, libsvm: bool = False) -> Table:
-    """Read a LIBSVM, delimited or Parquet file, told apart by their contents.
+    """Read a file in the format that its contents show.
 
     Args:
         expected: names of columns, by which a header is known.
         libsvm: whether a file of bare numbers, one a line, is LIBSVM rows without features.
     """
     data = read_bytes(path)
-    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:1000]):
-        table = read_parquet(data, path)
+    if is_parquet(data):
+        table = read_parquet(data, path, dialect, expected)
+    elif is_stata(data):
+        table = read_stata(data, path, dialect)
+    elif is_workbook(data):
+        text, notes = sheet_as_text(data, path, dialect, expected)
+        table = read_delimited(_skip(text, dialect.skip_lines), path, replace(dialect, separator=SEPARATOR), expected)
+        table.notes[:1] = notes  # in place of the separator's
     else:
         text, notes = decode(data, path, dialect.encoding)
         del data
         text = _skip(text, dialect.skip_lines)
-        if re.match(r"\s*(<(\?xml|!doctype|html)|[\[{]\s*[{\"]|@relation)", text, re.IGNORECASE):
-            raise InputError(f"{path} looks like HTML, XML, JSON or ARFF: save its rows as CSV, Parquet or LIBSVM")
-        if dialect.separator is None and (is_libsvm(text) or (libsvm and not re.search(r"[,;|]|\S[ \t]+\S", text))):
-            table = read_libsvm(text, path)
+        if re.match(r"\s*(<(\?xml|!doctype|html)|[\[{]\s*[{\"])", text, re.IGNORECASE):
+            raise InputError(f"{path} looks like HTML, XML or JSON: save its rows as CSV, Parquet or LIBSVM")
+        if is_arff(text):
+            table = read_arff(text, path, dialect)
+        elif dialect.separator is None and (is_libsvm(text) or (libsvm and not re.search(r"[,;|]|\S[ \t]+\S", text))):
+            table = read_libsvm(text, path, dialect.index_base)
         else:
             table = read_delimited(text, path, dialect, expected)
         table.notes += notes

@@ -1,8 +1,9 @@
 """The recipe from a file's columns to a model's features, which is saved with the model and replayed on new files."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,19 @@ from torchdual.data.columns import Column, parse
 from torchdual.data.features import Category, Indexed, Number
 from torchdual.data.header import LABEL, find
 from torchdual.data.reading import read_table
-from torchdual.data.table import Dialect, Table
+from torchdual.data.table import VERSION, Dialect, Findings, Table
 from torchdual.data.target import Target
 from torchdual.errors import InputError
 
-VERSION = 1
+
+class DataWarning(UserWarning):
+    """A file was read, but something in it will give a wrong model or score unless it is meant."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Warn at the line that called the caller."""
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 @dataclass
@@ -29,6 +38,7 @@ class Sample:
     y: np.ndarray
     """The targets of those rows."""
     notes: list[str]
+    warnings: list[str]
 
 
 @dataclass
@@ -41,22 +51,29 @@ class Schema:
     features: list[Number | Category] | Indexed
     missing: list[str]
     """The user's further spellings of a missing value."""
+    same: dict[str, str] = field(default_factory=dict)
+    """From a spelling to the one that replaces it."""
+    index_base: int | str | None = None
+    version: int = VERSION
+    """Format 1 compared values in a narrower form, and read some types otherwise. Its models still do."""
 
     @property
     def feature_names(self) -> list[str] | None:
         """What each coefficient stands for; None for LIBSVM files."""
         return None if isinstance(self.features, Indexed) else [name for f in self.features for name in f.labels]
 
-    def encode(self, columns: Mapping[str, Column], notes: list[str]) -> Any:
+    def encode(self, columns: Mapping[str, Column], findings: Findings) -> Any:
         """The features of the rows that ``columns`` hold."""
         if isinstance(self.features, Indexed):
             labels = columns[self.target.name]
-            return self.features.encode(labels.table.sparse[labels.rows], labels.table, notes)
-        return features.encode(self.features, columns, notes)
+            return self.features.encode(labels.table.sparse[labels.rows], labels.table, findings)
+        return features.encode(self.features, columns, findings)
 
     def transform(self, path: str | os.PathLike[str], **dialect: Any) -> Any:
         """The features of a new file's rows, for a model's ``predict``. The arguments are those of :meth:`read`."""
-        return self.read(path, **dialect).X
+        sample = self.sample(os.fspath(path), Dialect.of(**dialect))
+        warn(sample.warnings)
+        return sample.X
 
     def read(self, path: str | os.PathLike[str], **dialect: Any) -> Sample:
         """Encode a new file, with its targets if it has any. It needs the columns that give features, in any order.
@@ -69,18 +86,33 @@ class Schema:
         - ``header``: whether the first row names the columns.
         - ``skip_lines``: the numbers of lines to ignore, from 1.
         - ``missing``: further spellings of a missing value.
+        - ``same``: a mapping from spellings to those that replace them, such as ``{"Y": "Yes"}``.
+        - ``sheet``: the name of a workbook's sheet.
+        - ``index_base``: where a LIBSVM file starts to count: 0, 1, or ``"each"`` for 0 only if that index occurs.
         """
-        return self.sample(os.fspath(path), Dialect.of(**dialect))
+        sample = self.sample(os.fspath(path), Dialect.of(**dialect))
+        warn(sample.warnings)
+        return sample
 
     def sample(self, path: str, dialect: Dialect) -> Sample:
-        dialect = replace(dialect, missing=(*dialect.missing, *self.missing))
+        """:meth:`read`, with the warnings returned only."""
+        dialect = replace(
+            dialect,
+            missing=(*dialect.missing, *self.missing),
+            same={**self.same, **dialect.same},
+            index_base=self.index_base if dialect.index_base is None else dialect.index_base,
+            version=self.version,
+        )
         table = read_table(path, dialect, self.columns, libsvm=isinstance(self.features, Indexed))
-        columns = parse(table, self._places(table), dialect)
-        notes: list[str] = []
-        X, target = self.encode(columns, notes), columns.get(self.target.name)
-        labelled = np.zeros(len(table), bool) if target is None else target.present
-        y = np.empty(0) if target is None else self.target.encode(target[labelled])
-        return Sample(X, labelled, y, [table.describe(), *(f"{path}: {note}" for note in notes)])
+        columns, findings = parse(table, self._places(table), dialect, self.target.name), Findings()
+        X, labelled, y = self.encode(columns, findings), np.zeros(len(table), bool), np.empty(0)
+        if target := columns.get(self.target.name):
+            labelled = target.present
+            labels = target[labelled]
+            y, doubt = self.target.encode(labels), self.target.doubt(labels)
+            findings.warnings += [doubt] if doubt else []
+        notes, doubts = ([f"{path}: {line}" for line in lines] for lines in (findings.notes, findings.warnings))
+        return Sample(X, labelled, y, [table.describe(), *notes], doubts)
 
     def _places(self, table: Table) -> dict[str, int]:
         if isinstance(self.features, Indexed) != (table.sparse is not None):
@@ -90,7 +122,7 @@ class Schema:
         return find(table, self.columns, self.target.name, [self.target.name, *names])
 
     def to_json(self) -> dict[str, Any]:
-        return {"version": VERSION, **asdict(self)}
+        return asdict(self)
 
     @classmethod
     def of_model(cls, model: Any, path: str = "the model") -> "Schema":
@@ -124,6 +156,9 @@ class Schema:
                 if isinstance(found, dict)
                 else [Category(**item) if "categories" in item else Number(**item) for item in found],
                 saved["missing"],
+                saved.get("same", {}),
+                saved.get("index_base"),
+                saved["version"],
             )
         except (KeyError, TypeError) as error:
             raise InputError(f"the schema in {path} was not written by torchdual train: {error!r}") from None

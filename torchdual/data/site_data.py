@@ -14,7 +14,7 @@ from torchdual.data import limits
 from torchdual.data.dataset import Dataset, Examples, Recipe, load
 from torchdual.data.graph_source import GraphSource
 from torchdual.data.header import Roles
-from torchdual.data.schema import Schema
+from torchdual.data.schema import Schema, warn
 from torchdual.data.splits import SPLITS, deal, group
 from torchdual.data.survey import Survey
 from torchdual.data.table import Dialect, as_words
@@ -51,6 +51,8 @@ class SiteData:
     """The training rows at all sites."""
     notes: list[str]
     """What was inferred."""
+    warnings: list[str]
+    """What will give a wrong model unless it is meant. Each is also raised as a :class:`DataWarning`."""
     sites: Sites
 
     @property
@@ -144,6 +146,7 @@ def read_sites(
         limits.require_room_to_train(n_own, len(data.training), data.training.X.shape[1], len(classes))
         test_rows = None if test is None else _test_rows(data, localize(test, sites), plan.dialect)
     labels = source.file.labels if source.file else [f"agent {agent}" for agent in range(built.n_agents)]
+    warn(data.findings.warnings)
     return SiteData(
         schema=data.schema,
         training=data.training,
@@ -154,7 +157,8 @@ def read_sites(
         graph=built,
         names=data.site_names or labels,
         n_rows=data.n_rows,
-        notes=data.notes + source.notes,
+        notes=data.findings.notes + source.notes,
+        warnings=data.findings.warnings,
         sites=sites,
     )
 
@@ -167,7 +171,8 @@ def _test_rows(data: Dataset, path: str, dialect: Dialect) -> Examples:
     sample = data.schema.sample(path, dialect)
     if not len(sample.y):
         raise InputError(f"{path} has no value of the target {data.schema.target.name!r} to score by")
-    data.notes += sample.notes
+    data.findings.notes += sample.notes
+    data.findings.warnings += sample.warnings
     return Examples(sample.X[sample.labelled], sample.y, np.ones(len(sample.y)), np.full(len(sample.y), -1))
 
 
@@ -204,7 +209,7 @@ class _Plan:
     def settings(self) -> dict[str, Any]:
         """What all sites must ask for alike. They may differ in their paths, and in how their files are written."""
         options = asdict(self.recipe)
-        options.update(options.pop("roles"), missing=self.dialect.missing)
+        options.update(options.pop("roles"), missing=self.dialect.missing, same=sorted(self.dialect.same.items()))
         options.update(split=self.split, concentration=self.concentration)
         files = {"the number of files": len(self.paths), f"{RANK} in the files' names": self.by_rank}
         return {**{f"`{name}=`": value for name, value in options.items()}, **files, "agents": self.size}

@@ -8,8 +8,10 @@ import numpy as np
 
 from torchdual.data import limits
 from torchdual.data.cells import EXACT
+from torchdual.data.codes import looks_like_id, mixes_in_words
 from torchdual.data.columns import NO_VALUE, Column
 from torchdual.data.table import Table
+from torchdual.data.twins import twins_of
 
 if TYPE_CHECKING:
     from torchdual.network import Sites
@@ -48,9 +50,7 @@ class Survey:
         return self._ask(list(paths))
 
     def layouts(self, tables: Sequence[Table]) -> list[Answer]:
-        return self._ask(
-            [{"path": t.path, "names": t.names, "widths": t.widths, "libsvm": t.sparse is not None} for t in tables]
-        )
+        return self._ask([_layout(table) for table in tables])
 
     def descriptions(self, tables: Sequence[Table], n_training_rows: int) -> tuple[list[str], int]:
         """How each file was read, and the number of training rows in all."""
@@ -64,19 +64,19 @@ class Survey:
         return self._ask([column.counts() for column in targets])
 
     def labels_among(self, targets: Sequence[Column], wanted: Collection[str]) -> list[Answer]:
-        """Which of the ``wanted`` labels occur, and whether any other does."""
-        return self._ask(
-            [{"found": sorted({*wanted} & {*c.keys}), "others": bool({*c.keys} - {*wanted})} for c in targets]
-        )
+        """Which of the ``wanted`` labels occur, how many others do, and those that are spelled nearly alike."""
+        return self._ask([_labels_among(column, wanted) for column in targets])
 
-    def outlines(self, files: Sequence[Columns], names: Sequence[str], declared: Collection[str]) -> list[Answer]:
+    def outlines(
+        self, files: Sequence[Columns], names: Sequence[str], declared: Collection[str], target: str
+    ) -> list[Answer]:
         """Counts alone, so that the values of a column which turns out to be an id never travel."""
         with self.locally():
             answers = [
                 {
                     "path": file[names[0]].table.path,
                     "rows": len(file[names[0]]),
-                    "columns": {name: _outline(file[name], name in declared) for name in names},
+                    "columns": {name: _outline(file[name], name in declared, file[target]) for name in names},
                 }
                 for file in files
             ]
@@ -98,11 +98,31 @@ class Survey:
 
     def index_spans(self, tables: Sequence[Table]) -> list[Answer]:
         """The lowest and highest index of each LIBSVM file."""
-        spans = [(table.path, table.sparse.indices) for table in tables]
-        return self._ask([{"path": p, "low": int(i.min(initial=1)), "high": int(i.max(initial=-1))} for p, i in spans])
+        return self._ask([_index_span(table) for table in tables])
 
     def sparse_moments(self, matrices: Sequence[Any], width: int) -> Moments:
         return _pooled(self._ask([_sparse_moments(X, width) for X in matrices]))
+
+
+def _layout(table: Table) -> Answer:
+    about = {"path": table.path, "names": table.names, "widths": table.widths, "categorical": table.categorical}
+    return {**about, "libsvm": table.sparse is not None}
+
+
+def _index_span(table: Table) -> Answer:
+    indices = table.sparse.indices
+    return {
+        "path": table.path,
+        "low": int(indices.min(initial=1)),
+        "high": int(indices.max(initial=-1)),
+        "base": table.base,
+    }
+
+
+def _labels_among(column: Column, wanted: Collection[str]) -> Answer:
+    others = [label for label in column.keys if label not in wanted]
+    found = sorted({*wanted} & {*column.keys})
+    return {"path": column.table.path, "found": found, "others": len(others), "twins": twins_of(wanted, others)}
 
 
 def _target_outline(column: Column) -> Answer:
@@ -116,13 +136,13 @@ def _target_outline(column: Column) -> Answer:
     }
 
 
-def _outline(column: Column, declared: bool) -> Answer:
+def _outline(column: Column, declared: bool, target: Column) -> Answer:
     filled = int(column.present.sum())
-    kind = "text" if declared and filled else column.kind
+    kind = "text" if declared and filled else "mixed" if mixes_in_words(column) else column.kind
     outline = {"kind": kind, "filled": filled, "distinct": 0}
     if kind == "number":
-        steps = np.diff(column.finite(", or give the column to `categorical=` or `drop=`"))
-        outline["counter"] = len(steps) >= 20 and bool((steps > 0).all() and np.median(steps) == 1)
+        column.finite(", or give the column to `categorical=` or `drop=`")
+        outline["id_like"] = looks_like_id(column, target)
     elif kind == "text":
         outline["distinct"] = column.count_distinct(limits.DECLARED_CATEGORIES)
     return outline

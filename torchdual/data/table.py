@@ -1,6 +1,6 @@
 """A file as it was read, and what a user can say about how to read it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,8 @@ from torchdual.text import counted
 
 SEPARATOR_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
 DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+VERSION = 2
+"""Of the rules by which cells become features. A saved schema keeps the version that it was made under."""
 
 
 def as_words(values: Any) -> tuple[str, ...]:
@@ -30,6 +32,12 @@ class Dialect:
     """Line numbers, from 1."""
     missing: tuple[str, ...] = ()
     """Further spellings of a missing value."""
+    same: Mapping[str, str] = field(default_factory=dict)
+    """From a spelling to the one that replaces it."""
+    sheet: str | None = None
+    index_base: int | str | None = None
+    """Of LIBSVM files: 0, 1, or ``"each"`` to judge every file alone."""
+    version: int = VERSION
 
     @classmethod
     def of(
@@ -41,6 +49,9 @@ class Dialect:
         header: bool | None = None,
         skip_lines: Any = (),
         missing: Any = (),
+        same: Mapping[Any, Any] | None = None,
+        sheet: str | None = None,
+        index_base: int | str | None = None,
     ) -> "Dialect":
         """From a user's arguments, which :meth:`Schema.read` explains."""
         mark = None if separator is None else SEPARATOR_NAMES.get(separator, separator)
@@ -53,7 +64,23 @@ class Dialect:
             first = whole_number("a line in `skip_lines=`", item.start if isinstance(item, range) else item)
             spans.append(item if isinstance(item, range) else range(first, first + 1))
         point = None if decimal is None else DECIMALS[one_of("`decimal=`", decimal, DECIMALS)]
-        return cls(encoding, mark, point, header, tuple(spans), as_words(missing))
+        if same is not None and not isinstance(same, Mapping):
+            raise InputError(f"`same=` maps a spelling to the one that replaces it, as in {{'Y': 'Yes'}}, not {same!r}")
+        if index_base not in (None, 0, 1, "each"):
+            raise InputError(f"`index_base=` is 0, 1 or 'each', not {index_base!r}")
+        pairs = {str(old): str(new) for old, new in (same or {}).items()}
+        name = None if sheet is None else str(sheet)
+        return cls(encoding, mark, point, header, tuple(spans), as_words(missing), pairs, name, index_base)
+
+
+@dataclass
+class Findings:
+    """What reading has to tell the user."""
+
+    notes: list[str] = field(default_factory=list)
+    """What was inferred."""
+    warnings: list[str] = field(default_factory=list)
+    """What will give a wrong model unless it is meant."""
 
 
 @dataclass
@@ -73,6 +100,10 @@ class Table:
     sparse: Any = None
     padding: int = 0
     """Empty columns at the end of a file without a header: trailing separators, or columns that have no values."""
+    categorical: list[str] = field(default_factory=list)
+    """The columns that the file itself declares to be categories."""
+    base: int | None = None
+    """The index of the first feature in ``sparse``, if the user has said it."""
 
     def __len__(self) -> int:
         return len(self.cells[0])

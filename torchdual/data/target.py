@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from torchdual.data import limits
-from torchdual.data.cells import fold, key
+from torchdual.data.cells import fold_value, key
 from torchdual.data.columns import Column
 from torchdual.data.survey import Survey
+from torchdual.data.table import Findings
+from torchdual.data.twins import advise, find_twins, twins_of
 from torchdual.errors import InputError
 from torchdual.text import listing
 
@@ -32,9 +34,32 @@ class Target:
         if self.classes is None:
             return column.finite()
         if isinstance(self.classes[0], str):
-            return column.look_up({fold(label): label for label in [*column.counts(), *self.classes]}, "", "")
-        column.refuse(column.finite() % 1 > 0, f"is not a class like {listing(self.classes)}")
+            return column.look_up({column.fold(label): label for label in [*column.counts(), *self.classes]}, "", "")
+        column.refuse(
+            column.finite(", or give its class with `same=`") % 1 > 0, f"is not a class like {listing(self.classes)}"
+        )
         return column.numbers.astype(np.int64)
+
+    def doubt(self, column: Column) -> str | None:
+        """What is suspect about the labels of new rows."""
+        if self.positive is not None:
+            others = [label for label in column.keys if label not in self.positive]
+            return _doubt_negatives(
+                self.positive, twins_of(self.positive, others), len(others) == 2 == len(column.keys)
+            )
+        if self.classes is None:
+            return None
+        classes = [str(label) for label in self.classes]
+        known = {key(label, column.fold) for label in classes}
+        unknown = {label: count for label, count in column.counts().items() if column.fold(label) not in known}
+        if not unknown:
+            return None
+        twins = twins_of(classes, unknown)
+        plain = (
+            f"{listing(map(repr, unknown))}, where the classes are {listing(classes)}. To join spellings, see `same=`"
+        )
+        share = f"{sum(unknown.values()):,} of {len(column):,}"
+        return f"{share} labels are unknown to the model, and count as errors: {advise(twins) if twins else plain}"
 
     def describe(self) -> str:
         if self.positive is not None:
@@ -44,9 +69,15 @@ class Target:
 
 
 def agree_target(
-    columns: Sequence[Column], survey: Survey, *, classify: bool | None, positive: Sequence[str], declared: bool
-) -> tuple[Target, list[str]]:
-    """The target that fits this site's ``columns``, without gaps, and those of all others. Also returns notes.
+    columns: Sequence[Column],
+    survey: Survey,
+    findings: Findings,
+    *,
+    classify: bool | None,
+    positive: Sequence[str],
+    declared: bool,
+) -> Target:
+    """The target that fits this site's ``columns``, without gaps, and those of all others.
 
     Args:
         classify: whether the model is a classifier; None to tell from the values.
@@ -59,9 +90,9 @@ def agree_target(
             if classify is False or (column.kind == "number" and not declared):
                 column.finite("" if classify is False else ", or read the column as classes with `categorical=`")
     if classify is False:
-        return Target(name), []
+        return Target(name)
     if positive:
-        return _binary(columns, survey, positive)
+        return _binary(columns, survey, findings, positive)
 
     files = survey.target_outlines(columns)
     numeric, whole = all(file["numeric"] for file in files), all(file["whole"] for file in files)
@@ -69,22 +100,31 @@ def agree_target(
         other = next(file["path"] for file in files if not file["numeric"])
         raise InputError(
             f"the target {name!r} holds numbers in {odd[0]} but words in {other}: "
-            "spell the classes alike, or keep them all apart with `categorical=`"
+            "join their spellings with `same=`, or keep them all apart with `categorical=`"
         )
     distinct, free = max(file["distinct"] for file in files), numeric and classify is None and not declared
     if free and distinct > (MANY_CLASSES if whole else 2):
-        return Target(name), []
+        return Target(name)
     advice = "give `classify=False`, or `positive=`" if numeric else "check `target=`, or give `positive=`"
     if not whole and distinct > 20 and 2 * sum(f["distinct"] for f in files) > sum(f["rows"] for f in files):
         raise InputError(f"most values of the target {name!r} occur once, so they are not classes: {advice}")
-    counts = merge(survey.class_counts(columns)) if distinct <= limits.CLASSES else {}
+    by_file = survey.class_counts(columns) if distinct <= limits.CLASSES else []
+    counts = merge(by_file)
     if free and not _look_like_classes(list(counts.values()), whole):
-        return Target(name), []
+        return Target(name)
     if max(distinct, len(counts)) > limits.CLASSES:
         raise InputError(f"the target {name!r} has more than the limit of {limits.CLASSES:,} classes: {advice}")
     if len(counts) < 2:
         raise InputError(f"the target {name!r} is {listing(counts)} in every row: a classifier needs two classes")
-    return Target(name, sorted(map(int, counts)) if whole else sorted(counts)), []
+    labels = {fold_value(label): label for label in counts}
+    own = [sorted({labels[fold_value(label)] for label in file}) for file in by_file]
+    pairs = {tuple(classes): file["path"] for classes, file in zip(own, files, strict=True) if len(classes) == 2}
+    if twins := find_twins(own):
+        findings.warnings.append(f"the target {name!r} has {advise(twins)}")
+    elif distinct == 2 and len(pairs) > 1 and len(counts) <= 4:
+        found = " but ".join(f"{' and '.join(map(repr, classes))} in {path}" for classes, path in pairs.items())
+        findings.warnings.append(f"the target {name!r} is {found}. Join those that mean the same with `same=`")
+    return Target(name, sorted(map(int, counts)) if whole else sorted(counts))
 
 
 def _look_like_classes(counts: list[int], whole: bool) -> bool:
@@ -95,7 +135,7 @@ def _look_like_classes(counts: list[int], whole: bool) -> bool:
     return whole and (few or (len(counts) <= MANY_CLASSES and min(counts) >= max(5, max(counts) / 10)))
 
 
-def _binary(columns: Sequence[Column], survey: Survey, positive: Sequence[str]) -> tuple[Target, list[str]]:
+def _binary(columns: Sequence[Column], survey: Survey, findings: Findings, positive: Sequence[str]) -> Target:
     keys = list(dict.fromkeys(map(key, positive)))
     files = survey.labels_among(columns, keys)
     found, name = {value for file in files for value in file["found"]}, columns[0].name
@@ -103,8 +143,21 @@ def _binary(columns: Sequence[Column], survey: Survey, positive: Sequence[str]) 
         raise InputError(f"the target {name!r} is never {listing(keys)}: check `positive=`")
     if not any(file["others"] for file in files):
         raise InputError(f"`positive=` covers every value of the target {name!r}: a classifier needs two classes")
-    absent = [value for value in keys if value not in found]
-    return Target(name, [0, 1], keys), [f"no row has the `positive=` value {listing(absent)}"] if absent else []
+    if absent := [value for value in keys if value not in found]:
+        findings.notes.append(f"no row has the `positive=` value {listing(absent)}")
+    binary = all(len(file["found"]) + file["others"] <= 2 for file in files)
+    for file in files:
+        if doubt := _doubt_negatives(keys, file["twins"], binary and file["others"] == 2):
+            findings.warnings.append(f"{file['path']}: {doubt}")
+    return Target(name, [0, 1], keys)
+
+
+def _doubt_negatives(positive: Sequence[str], twins: Mapping[str, str], two_others: bool) -> str | None:
+    if twins:
+        return f"the target counts as 0 where it has {advise(twins)}"
+    if two_others:
+        return f"the target has two values, but neither is {listing(positive)}, so both count as 0 (see `same=`)"
+    return None
 
 
 def merge(files: Iterable[Mapping[str, int]]) -> dict[str, int]:
@@ -119,5 +172,5 @@ def merge(files: Iterable[Mapping[str, int]]) -> dict[str, int]:
     chosen: dict[str, str] = {}
     merged: Counter[str] = Counter()
     for spelling, count in sorted(spellings.items(), key=lambda item: (-item[1], item[0])):
-        merged[chosen.setdefault(fold(spelling), spelling)] += count
+        merged[chosen.setdefault(fold_value(spelling), spelling)] += count
     return dict(merged)
