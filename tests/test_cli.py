@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn import linear_model
 from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import log_loss
@@ -64,6 +65,12 @@ def test_train_then_predict(capsys, rows, tmp_path):
     assert (code, json.loads(out)["test_score"]) == (0, pooled.score(X, Y))
     out = run(capsys, "predict", tmp_path / "run", rows, "--json")[1]
     assert np.array_equal(json.loads(out)["predictions"], pooled.predict(X))
+
+
+def test_running_out_of_memory_gets_one_line(capsys, rows, monkeypatch):
+    monkeypatch.setattr(td.DualLogisticRegression, "fit", lambda *_, **__: torch.empty(2**58))
+    code, _, err = run(capsys, "train", rows)
+    assert (code, err.count("\n"), "out of memory" in err) == (1, 1, True)
 
 
 def test_a_short_run_says_so(capsys, rows):

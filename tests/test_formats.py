@@ -92,6 +92,12 @@ def test_arff_lists_make_categories_in_dense_and_sparse_rows(tmp_path, rows):
     assert features(tmp_path, text) == [[0, 1, 0], [2.5, 0, 1]]
 
 
+def test_a_listed_id_is_left_out(tmp_path):
+    names = [f"n{row}" for row in range(12)]
+    text = f"@relation r\n@attribute n {{{','.join(names)}}}\n@attribute a real\n@attribute outcome {{0,1}}\n@data\n"
+    assert features(tmp_path, text + "".join(f"{n},7,{k % 2}\n" for k, n in enumerate(names))) == [[7]] * 12
+
+
 @pytest.mark.parametrize(
     ("module", "content"), [("arff", "@relation r"), ("python_calamine", workbook(rows=TABLE))], ids=["arff", "xlsx"]
 )

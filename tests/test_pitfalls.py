@@ -149,6 +149,11 @@ def test_slips_among_measurements_are_still_refused(tmp_path, words):
         with_column(tmp_path, "a", [*range(100, 140 - len(words)), *words])
 
 
+def test_letters_among_many_numbered_codes_are_categories(tmp_path):
+    frame = patients(120).assign(chromosome=[*range(1, 23), "X", "Y"] * 5)
+    assert read(write(tmp_path / "rows", frame.to_csv(index=False))).training.X.shape[1] == 7 + 24
+
+
 def test_a_word_at_one_site_makes_categories_at_all(tmp_path):
     frame = pd.read_csv(INPUTS / "three-plus.csv").sort_values("kids")
     paths = [write(tmp_path / str(k), part.to_csv(index=False)) for k, part in enumerate([frame[:15], frame[15:]])]

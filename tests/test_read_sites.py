@@ -65,12 +65,22 @@ def test_scores_and_gains_are_scikit_learns(paths):
         assert entry.gain == pytest.approx(pooled.score(spare.X, spare.y) - alone, abs=2e-3)
 
 
+@pytest.mark.parametrize("class_weight", [None, "balanced", {"ill": 3}])
+def test_both_ways_to_fit_alone_agree(paths, monkeypatch, class_weight):
+    data = td.read_sites(paths, target="outcome", weight_column="age", test=paths[0])
+    model = fitted(td.DualLogisticRegression(C=0.01, class_weight=class_weight), data)
+    assert gain._fit_directly(model, data.training) is not None
+    direct = td.gain_from_joining(model, data, seconds=60)
+    monkeypatch.setattr(gain, "SMALL_MODEL", 0)
+    assert td.gain_from_joining(model, data, seconds=60) == direct
+
+
 def test_fits_alone_keep_to_their_budget_and_say_so(capsys, paths, monkeypatch):
     data = td.read_sites(paths, target="outcome")
     entries = td.gain_from_joining(fitted(td.DualLogisticRegression(), data), data, seconds=0)
     assert {(entry.alone_score, entry.alone_status) for entry in entries} == {(None, "cut_short")}
     monkeypatch.setattr(gain, "LEAST_STEPS", 0)
-    out = run(capsys, "train", *paths, "--target", "outcome", "--max-rounds", 0)[1]
+    out = run(capsys, "train", *paths, "--target", "outcome", "--max-rounds", 0, "--model", "svm")[1]
     assert (out.count("(cut short)"), "may be too low" in out) == (3, True)
 
 

@@ -44,5 +44,9 @@ def attempt(command: Callable[[], Outcome]) -> Outcome:
         return BAD_INPUT, f"error: {error}"
     except (OSError, MemoryError) as error:
         return FAILURE, f"failed: {str(error) or 'out of memory'}"
+    except RuntimeError as error:
+        if "can't allocate memory" not in str(error):  # torch has no exception class for it
+            raise
+        return FAILURE, "failed: out of memory. Use fewer agents or features, or spread the agents over more hosts"
     except KeyboardInterrupt:
         return STOPPED_SHORT, "interrupted"

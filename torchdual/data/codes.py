@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from torchdual.data.columns import Column
 
-FEW_VALUES, ENOUGH_ROWS, SAMPLE = 20, 20, 1000
+FEW_VALUES, FEW_CODES, ENOUGH_ROWS, SAMPLE = 20, 50, 20, 1000
 OPEN_ENDED = re.compile(r"(?i)[<>≤≥]=? ?\d+|\d+ ?(\+|(or |and )?(more|over|less)|[-–] ?\d+)")
 ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|key|mrn|ssn|index|serial|zip|zipcode|postcode|phone)$|^id[\W_]|^(row|no\.?|nr\.?|#)$"
@@ -27,7 +27,8 @@ def mixes_in_words(column: Column) -> bool:
         return False
     words = pc.unique(column.cells.filter(column.words))[:SAMPLE].to_pylist()
     distinct = len(np.unique(numbers)) + len(words)
-    if distinct <= min(FEW_VALUES, len(column) / 3):  # 0, 1, 2, 3+
+    lettered = sum(word.isupper() and len(word) <= 3 for word in words) >= 2  # 1 to 22, X, Y
+    if distinct <= min(FEW_CODES if lettered else FEW_VALUES, len(column) / 3):  # 0, 1, 2, 3+
         return column.words.sum() >= 2 * len(words) or all(map(OPEN_ENDED.fullmatch, words))
     codes = [word for word in words if re.search(r"\d", word) and re.search(r"[^\W\d]", word)]
     shapes = {re.sub(r"[\d.,]*\d", "#", code) for code in codes}

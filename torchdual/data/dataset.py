@@ -82,7 +82,7 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
         findings,
         classify=recipe.classify,
         positive=[same.get(key(value), value) for value in recipe.positive],
-        declared=header.target in header.categorical,
+        declared=header.target in [*header.categorical, *header.nominal],
     )
     with survey.locally():
         targets = [target.encode(file[header.target]) for file in files]

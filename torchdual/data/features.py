@@ -147,7 +147,7 @@ def agree_columns(
 ) -> list[Number | Category]:
     """The features that the columns of all sites' ``files`` give."""
     names, declared = header.features, header.categorical
-    answers = survey.outlines(files, names, declared, header.target)
+    answers = survey.outlines(files, names, {*declared, *header.nominal}, header.target)
     n_rows = sum(answer["rows"] for answer in answers)
     outlines = _by_column(answers)
     # Words that belong among one file's numbers make the column text in every file.

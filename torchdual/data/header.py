@@ -41,6 +41,8 @@ class Header:
     categorical: list[str]
     site: str | None = None
     weight: str | None = None
+    nominal: Sequence[str] = ()
+    """The columns that a file declares to be categories. Unlike the user's, they may yet turn out to be ids."""
 
     @property
     def used(self) -> list[str]:
@@ -81,8 +83,6 @@ def agree_header(tables: Sequence[Table], roles: Roles, survey: Survey) -> Heade
     weight = None if roles.weight_column is None else _resolve("`weight_column=`", roles.weight_column, named)
     dropped = [_resolve("`drop=`", word, named) for word in _separate(roles.drop, named)]
     declared = [_resolve("`categorical=`", word, named) for word in _separate(roles.categorical, named)]
-    nominal = {fold(name) for file in files for name in file["categorical"]}
-    declared += [name for name in names if fold(name) in nominal]
     taken = [name for name in (target, site, weight) if name is not None] + list(dict.fromkeys(dropped))
     if twice := [name for name in taken if taken.count(name) > 1]:
         raise InputError(
@@ -92,7 +92,8 @@ def agree_header(tables: Sequence[Table], roles: Roles, survey: Survey) -> Heade
     features = [name for name in names if name not in taken]
     if not features:
         raise InputError(f"{first['path']} has no column to learn from beside {listing(taken)}: check `separator=`")
-    return Header(names, target, features, declared, site, weight)
+    nominal = {fold(name) for file in files for name in file["categorical"]}
+    return Header(names, target, features, declared, site, weight, [name for name in names if fold(name) in nominal])
 
 
 def _separate(words: Sequence[str], files: list[dict[str, Any]]) -> list[str]:

@@ -1,5 +1,6 @@
 """What each agent gained by joining: the joint model against one trained on its own rows alone."""
 
+import contextlib
 import math
 import time
 import warnings
@@ -7,11 +8,14 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from sklearn import linear_model
 from sklearn.base import clone, is_classifier
 
 from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
 from torchdual.errors import ConvergenceWarning
+from torchdual.estimators import DualLogisticRegression, DualRidge
 from torchdual.estimators.scoring import own_score
 from torchdual.network import alone
 
@@ -19,6 +23,8 @@ ALONE_TOL = 1e-6
 """Enough for the three digits of a score."""
 LEAST_STEPS, LEAST_SECONDS = 100, 1.0
 """What the fits alone may take however quick the joint fit was."""
+SMALL_MODEL, SMALL_DATA = 300, 10**7
+"""The most coefficients, and cells, for which a direct solver is quick."""
 CUT_SHORT = "cut_short"
 
 
@@ -74,6 +80,8 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
         return float(np.mean(judged.y == own.y[0])), "one_class"
     if time.thread_time() >= end:
         return None, CUT_SHORT
+    if (direct := _fit_directly(joint, own)) is not None:
+        return own_score(direct, judged), "converged"
     model = clone(joint).set_params(
         graph="ring", n_agents=1, tol=max(joint.tol, ALONE_TOL), max_rounds=steps, log_dir=None, verbose=False
     )
@@ -83,3 +91,31 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
     result = model.result_
     score = own_score(model, judged) if result.steps + result.converged and math.isfinite(result.objective) else None
     return score, CUT_SHORT if result.status in ("max_rounds", "stopped") else str(result.status)
+
+
+def _fit_directly(joint: Any, own: Examples) -> Any:
+    """scikit-learn's fit of the same model if it is small and has an L2 penalty, and otherwise None.
+
+    Setting up a network of one agent takes several times as long as such a fit, and there may be dozens to make.
+    """
+    n_rows, width = own.X.shape
+    settings, weights = {"fit_intercept": joint.fit_intercept}, own.weights
+    if type(joint) is DualRidge and joint.alpha > 0 and min(n_rows, width) <= SMALL_MODEL:
+        model = linear_model.Ridge(joint.alpha, **settings)
+    elif type(joint) is DualLogisticRegression and _has_l2_only(joint) and joint.coef_.size <= SMALL_MODEL:
+        if isinstance(joint.class_weight, dict):  # it may name classes that this agent lacks
+            weights = weights * [joint.class_weight.get(label, 1) for label in own.y.tolist()]
+        else:
+            settings["class_weight"] = joint.class_weight
+        model = linear_model.LogisticRegression(C=joint.C, solver="newton-cholesky", tol=1e-8, max_iter=30, **settings)
+    else:
+        return None
+    if n_rows * width > SMALL_DATA:
+        return None
+    with warnings.catch_warnings(action="error"), contextlib.suppress(Warning):  # at any doubt, the other way is taken
+        return model.fit(own.X.toarray() if sp.issparse(own.X) else own.X, own.y, weights)
+    return None
+
+
+def _has_l2_only(model: Any) -> bool:
+    return not model.l1_ratio and math.isfinite(model.C) and getattr(model, "penalty", "l2") not in ("l1", None)
