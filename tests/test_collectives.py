@@ -1,82 +1,55 @@
-"""Reductions and meetings among many sites, which are threads here."""
-
-import functools
-import itertools
-import queue
-from concurrent.futures import ThreadPoolExecutor
+"""Sums and shared words among many sites, which are threads here."""
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.linalg import eigvalsh
-from scipy.special import expit
 
 import torchdual as td
-from tests.reference import classification
-from torchdual.network import Network, collectives
-from torchdual.network.gloo import GlooSites
-from torchdual.training.newton import SLACK, pool_hessian
-
-
-class Threads(GlooSites):
-    """The sites of a real run, with queues in place of gloo's connections."""
-
-    def __init__(self, rank, size, mail):
-        self.rank, self.size, self.mail, self.sent, self._turns = rank, size, mail, [], itertools.count()
-
-    def swap(self, outgoing, incoming):
-        for site, tensor in outgoing.items():
-            self.sent.append(tensor)
-            self.mail[self.rank, site].put(tensor.clone())
-        for site, tensor in incoming.items():
-            message = self.mail[site, self.rank].get(timeout=30)
-            assert (message.nbytes, message.dtype, tensor.is_contiguous()) == (tensor.nbytes, tensor.dtype, True)
-            tensor.copy_(message)
-
-
-def on_threads(size, function):
-    mail = {pair: queue.SimpleQueue() for pair in itertools.permutations(range(size), 2)}
-    sites = [Threads(rank, size, mail) for rank in range(size)]
-    with ThreadPoolExecutor(size) as pool:
-        results = list(pool.map(function, sites))
-    assert all(box.empty() for box in mail.values())
-    return results, sites
+from tests.threads import on_threads
+from torchdual.graph import spanning_tree
+from torchdual.network import sites as sites_module
 
 
 @settings(max_examples=30)
-@given(size=st.integers(2, 40), turns=st.lists(st.integers(0, 10**6), min_size=2, max_size=2))
-def test_a_sum_has_the_same_bits_at_every_site_whoever_leads(size, turns):
-    parts = torch.tensor(np.random.default_rng(size).normal(size=(size, 20)))
-    results, sites = on_threads(
-        size, lambda own: [collectives.reduce_by_tree(own, parts[own.rank], torch.add, turn) for turn in turns]
-    )
-    torch.testing.assert_close(results[0][0], parts.sum(0), rtol=0, atol=1e-13)
-    assert all(torch.equal(result, results[0][0]) for pair in results for result in pair)
-    assert sum(len(own.sent) for own in sites) == len(turns) * 2 * (size - 1)
+@given(n=st.integers(1, 60), seed=st.integers(0, 99), sparse=st.booleans())
+def test_the_spanning_tree_is_as_shallow_as_the_graphs_radius(n, seed, sparse):
+    import networkx as nx
 
-
-def test_sites_take_turns_to_lead():
-    _, sites = on_threads(16, lambda own: [own.sum(torch.ones(1)) for _ in range(16)])
-    assert {len(own.sent) for own in sites} == {30}
+    drawn = nx.random_labeled_tree(n, seed=seed)
+    drawn.add_edges_from(np.random.default_rng(seed).integers(n, size=(2 if sparse else n // 2, 2)).tolist())
+    tree = spanning_tree(td.graph.as_graph(drawn))
+    assert dict(enumerate(tree.levels)) == nx.shortest_path_length(drawn, tree.root)
+    assert all(drawn.has_edge(node, parent) for node, parent in enumerate(tree.parents) if node != tree.root)
+    assert tree.depth == nx.radius(drawn)
 
 
 @settings(max_examples=20)
-@given(size=st.integers(2, 9), length=st.integers(5000, 5010))
-def test_a_long_sum_is_added_in_rank_order_and_sent_under_twice(size, length):
-    parts = torch.tensor(np.random.default_rng(size).normal(size=(size, length, 2))).mT
-    results, sites = on_threads(size, lambda own: own.sum(parts[own.rank]))
-    assert all(torch.equal(result, functools.reduce(torch.add, parts)) for result in results)
-    assert all(sum(message.numel() for message in own.sent) < 2 * parts[0].numel() for own in sites)
+@given(size=st.integers(2, 12), seed=st.integers(0, 99))
+def test_a_sum_has_the_same_bits_at_every_site_and_crosses_each_branch_twice(size, seed):
+    parts, graph = (
+        torch.tensor(np.random.default_rng(seed).normal(size=(size, 20))),
+        td.Graph.erdos_renyi(size, seed=seed),
+    )
+    results, log = on_threads(size, lambda sites: sites.along(graph).sum(parts[sites.rank]))
+    torch.testing.assert_close(results[0], parts.sum(0), rtol=0, atol=1e-13)
+    assert all(torch.equal(result, results[0]) for result in results)
+    assert len(log) == 2 * (size - 1)
+    assert all(graph.to_scipy()[message.sender, message.receiver] for message in log)
 
 
 @settings(max_examples=30)
-@given(lengths=st.lists(st.integers(0, 60) | st.integers(0, 5000), min_size=2, max_size=9))
-def test_every_site_gets_rows_and_messages_of_any_length(lengths):
-    rows, texts = torch.arange(2.0 * sum(lengths)).view(-1, 2), ["é"[: length % 2] + "x" * length for length in lengths]
+@given(lengths=st.lists(st.integers(0, 300) | st.integers(0, 5000), min_size=2, max_size=9), board=st.booleans())
+def test_every_site_gets_rows_and_messages_of_any_length(lengths, board):
+    rows, texts = (
+        torch.arange(2.0 * sum(lengths)).view(-1, 2),
+        ["é\n"[: length % 3] + "x" * length for length in lengths],
+    )
     results, _ = on_threads(
-        len(lengths), lambda own: (own.gather(rows.split(lengths)[own.rank], lengths), own.share(texts[own.rank]))
+        len(lengths),
+        lambda own: (own.gather(rows.split(lengths)[own.rank], lengths), own.share(texts[own.rank])),
+        board=board,
     )
     assert all(torch.equal(gathered, rows) and shared == texts for gathered, shared in results)
 
@@ -91,12 +64,12 @@ def test_bad_input_is_heard_at_the_next_meeting_and_the_sites_can_go_on(failures
             with sites.together(wait=False):
                 if failures.get(sites.rank) == block:
                     raise ValueError("bad")
-        sites.meet(sites.rank, {"differs too": sites.rank})
+        sites.share(sites.rank, {"differs too": sites.rank})
 
     def survive(sites):
         with pytest.raises(td.InputError, match=f"^{message}$"):
             work(sites)
-        return sites.meet(sites.rank)
+        return sites.share(sites.rank)
 
     assert on_threads(3, survive)[0] == [[0, 1, 2]] * 3
 
@@ -110,33 +83,20 @@ def test_settings_may_differ_in_order_and_rounding_but_in_nothing_else():
     on_threads(2, agree)
 
 
-@pytest.mark.parametrize(("l2", "halved"), [(1e-1, True), (1e-4, True), (1e-7, False), (0.0, False)])
-def test_the_hessian_travels_as_float32_only_where_that_changes_little(l2, halved):
-    X, y = classification()
-    X = np.c_[X, X[:, :2]]  # repeated columns leave directions that only the penalty bends
-    point, A = np.linspace(-0.2, 0.2, X.shape[1] + 1), np.c_[X, np.ones(len(X))]
-    expected = A.T @ (A * (expit(A @ point) * expit(-A @ point))[:, None]) / len(A) + np.diag([l2] * X.shape[1] + [0])
+def test_a_message_over_the_limit_is_refused_everywhere(monkeypatch):
+    monkeypatch.setattr(sites_module, "LARGEST_MESSAGE", 200)
 
-    def pool(sites):
-        objective = td.Logistic([(X[sites.rank :: 3], y[sites.rank :: 3])], l2=l2, sites=sites)
-        network = Network(td.Graph.ring(3), sites, [1] * 3)
-        return pool_hessian(objective, network, torch.tensor(point), torch.zeros(len(point)).double())[1].numpy()
+    def share(sites):
+        with pytest.raises(td.InputError, match="site 1: a message of 311 bytes is over the limit of 200"):
+            sites.share("x" * 300 * (sites.rank == 1))
 
-    (hessian, *_), sites = on_threads(3, pool)
-    assert any(message.dtype == torch.float32 for message in sites[0].sent) == halved
-    np.testing.assert_allclose(hessian[-1], expected[-1], rtol=0, atol=1e-14)
-    if halved:
-        assert np.abs(eigvalsh(hessian, expected) - 1).max() <= SLACK
-    else:
-        np.testing.assert_allclose(hessian, expected, rtol=0, atol=1e-14)
+    on_threads(3, share, board=False)
 
 
-def test_few_trips_come_before_the_first_round():
-    X, y = classification()
+def test_a_graph_that_needs_a_link_which_the_transport_lacks_is_refused():
+    def bind(sites):
+        sites.transport.links = td.Graph.path(3)
+        with pytest.raises(td.InputError, match="the sites 0 and 2, which have no link"):
+            sites.along(td.Graph.ring(3))
 
-    def begin(sites):
-        optimizer = td.DualFGM(td.Logistic([(X[sites.rank :: 2], y[sites.rank :: 2])], l2=0.1, sites=sites), "path")
-        optimizer.step()
-        return len(sites.sent) - optimizer.traffic.rounds  # of two sites, each sends one message a reduction
-
-    assert max(on_threads(2, begin)[0]) <= 7
+    on_threads(3, bind)

@@ -9,9 +9,9 @@ import pytest
 import torch.distributed as dist
 
 from tests.processes import linux_only, run
-from torchdual.cli.joining import join
 from torchdual.errors import PeerError
 from torchdual.network import gloo
+from torchdual.network.joining import join
 
 pytestmark = linux_only
 

@@ -17,10 +17,11 @@ from tests.processes import linux_only, on_sites
 from tests.reference import classification, pooled_logistic
 from torchdual import storage
 from torchdual.errors import PeerError
-from torchdual.network import Network, alone, current_sites, gloo
+from torchdual.network import Network, alone, current_sites
 
 pytestmark = linux_only
 X, Y = classification()
+COUNTS = ("rounds", "floats_sent", "reductions", "floats_reduced", "total_rounds", "total_floats")
 POOLED = pooled_logistic(X, Y)
 
 
@@ -43,17 +44,20 @@ def assert_as_in_one_process(sizes, cases):
         for (result, models), *sites in zip(expected, *on_sites(size, train, cases), strict=True):
             torch.testing.assert_close(torch.cat([own for _, own in sites]), models, rtol=0, atol=1e-9)
             for theirs, _ in sites:
-                assert (theirs.status, theirs.rounds, theirs.floats_sent) == (
-                    "converged",
-                    result.rounds,
-                    result.floats_sent,
-                )
+                assert theirs.converged
+                assert [getattr(theirs, name) for name in COUNTS] == [getattr(result, name) for name in COUNTS]
                 assert torch.equal(theirs.model, sites[0][0].model)
                 torch.testing.assert_close(theirs.model, result.model, rtol=0, atol=1e-9)
 
 
 def test_processes_give_the_model_and_rounds_of_one():
-    settings = [{}, {"method": "ADMM", "graph": "star"}, {"method": "NIDS", "l2": 0.3}]
+    settings = [
+        {},
+        {"mixing": "gossip"},
+        {"method": "Newton"},
+        {"method": "ADMM", "graph": "star"},
+        {"method": "NIDS", "l2": 0.3},
+    ]
     settings.append({"curvature": "low_rank", "l2": 0.1})
     assert_as_in_one_process([3], [(setting, {}) for setting in settings])
 
@@ -68,30 +72,30 @@ class Spy:
         self.group, self.sent = group, []
 
     def send(self, tensors, site, tag):
-        self.sent.append((site, tensors[0].tolist()))
+        self.sent.append((site, tensors[0].clone()))
         return self.group.send(tensors, site, tag)
 
-    def recv(self, *arguments):
-        return self.group.recv(*arguments)
+    def __getattr__(self, name):
+        return getattr(self.group, name)
 
 
 def exchange(rank):
     sites = current_sites()
     largest = sites.max(torch.tensor([torch.nan if rank == 2 else 0.0, rank]))
     shared = sites.share({"é": "x" * rank})
-    group, spy = sites._group, Spy(sites._group)
-    sites._group = spy
+    spy = sites.transport._group = Spy(sites.transport._group)
     laplacian = Network(td.Graph.path(8), sites, [2] * 4).laplacian(
         torch.arange(8.0).double()[2 * rank :][:2, None] ** 2
     )
-    sites._group = group
-    gloo.LARGEST_MESSAGE = 100
-    with pytest.raises(td.InputError, match="site 1 announced a message of 202 bytes"):
-        sites.share("x" * 200 if rank == 1 else "")
     with alone():
         assert current_sites().size == 1
     assert copy.deepcopy(sites) is sites
-    return spy.sent, laplacian.flatten().tolist(), largest, shared
+    return (
+        [(site, [message.view(torch.float64).tolist()]) for site, message in spy.sent],
+        laplacian.flatten().tolist(),
+        largest,
+        shared,
+    )
 
 
 def test_a_round_is_one_message_to_each_neighbour_and_none_to_others():
@@ -102,6 +106,21 @@ def test_a_round_is_one_message_to_each_neighbour_and_none_to_others():
     assert shared == ([{"é": "x" * rank} for rank in range(4)],) * 4
 
 
+def train_on_a_star(rank, mixing):
+    transport = current_sites().transport
+    transport.connect()
+    spies = transport._group, transport._watch._group = Spy(transport._group), Spy(transport._watch._group)
+    transport.timeout = 10  # so that a sign of life is asked for after a second
+    model = td.DualLogisticRegression(graph="star", mixing=mixing, class_weight="balanced").fit(X[rank::4], Y[rank::4])
+    time.sleep(1.6)
+    return model.result_.converged, *({site for site, _ in spy.sent} for spy in spies)
+
+
+@pytest.mark.parametrize("mixing", ["tree", "gossip"])
+def test_sites_that_are_not_neighbours_exchange_nothing_not_even_signs_of_life(mixing):
+    assert on_sites(4, train_on_a_star, mixing) == [(True, {1, 2, 3}, {1, 2, 3})] + [(True, {0}, {0})] * 3
+
+
 def parts(size, length):
     return torch.randn(size, length, dtype=torch.float64, generator=torch.Generator().manual_seed(length))
 
@@ -109,7 +128,7 @@ def parts(size, length):
 def reduce(rank, size):
     sites = current_sites()
     results = [operation(parts(size, n)[rank]) for n in (3, 5000) for operation in (sites.sum, sites.max)]
-    return torch.cat(results), sites.share("x" * (gloo.HEAD - 5 + rank))
+    return torch.cat(results), sites.share("x" * (250 + rank))
 
 
 @pytest.mark.parametrize("size", [2, 7])
@@ -118,7 +137,7 @@ def test_reductions_give_all_sites_the_same_bits(size):
     expected = [operation(parts(size, n), 0) for n in (3, 5000) for operation in (torch.sum, torch.amax)]
     torch.testing.assert_close(results[0], torch.cat(expected), rtol=0, atol=1e-14)
     assert all(torch.equal(result, results[0]) for result in results)
-    assert shared == (["x" * (gloo.HEAD - 5 + rank) for rank in range(size)],) * size
+    assert shared == (["x" * (250 + rank) for rank in range(size)],) * size
 
 
 def fit_estimators(rank):
@@ -218,11 +237,11 @@ def test_a_site_that_is_busy_for_longer_than_the_timeout_is_waited_for():
 
 def idle(rank):
     sites = current_sites()
-    sites.meet()
+    sites.share()
     time.sleep(3)
     sites.timeout = 2 if rank else 600  # less than the silence so far, and than the other site's pace
     time.sleep(4)
-    return sites.meet(rank)
+    return sites.share(rank)
 
 
 def test_sites_may_differ_in_their_timeouts_and_change_them():

@@ -106,6 +106,15 @@ def _add_train(train: argparse.ArgumentParser) -> None:
 
     solver = train.add_argument_group("solver")
     solver.add_argument("--solver", choices=["fgm", "admm"], default="fgm", help="default: fgm")
+    solver.add_argument(
+        "--mixing",
+        choices=["auto", "tree", "gossip"],
+        default="auto",
+        help="exact sums along a spanning tree, or exchanges with all neighbours (default: the fewer predicted rounds)",
+    )
+    solver.add_argument(
+        "--oracle", choices=["auto", "fgm", "lbfgs"], default="auto", help="solves each agent's own problem"
+    )
     solver.add_argument("--tol", type=float, default=1e-8, help="the worst agent's relative gap (default: 1e-8)")
     solver.add_argument("--max-rounds", type=int, metavar="N", help="the budget of rounds (default: from the graph)")
     solver.add_argument("--no-share-hessians", action="store_true", help="keep Hessians private; takes more rounds")

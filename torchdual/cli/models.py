@@ -54,6 +54,8 @@ def build_estimator(arguments: Namespace, name: str, target: Target) -> Any:
         **settings,
         fit_intercept=not arguments.no_intercept,
         solver=arguments.solver,
+        oracle=arguments.oracle,
+        mixing=arguments.mixing,
         tol=arguments.tol,
         max_rounds=arguments.max_rounds,
         share_hessians=not arguments.no_share_hessians,

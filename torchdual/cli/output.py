@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from torchdual.training import Result
 
 CONVERGED, FAILURE, BAD_INPUT, STOPPED_SHORT = 0, 1, 2, 3
-COUNTS = ("rounds", "floats_sent", "reductions", "floats_reduced", "gradient_calls", "objective", "gap", "seconds")
+COUNTS = (
+    *("mixing", "total_rounds", "total_floats", "rounds", "floats_sent", "reductions", "floats_reduced"),
+    *("gradient_calls", "objective", "gap", "seconds"),
+)
 
 
 def summarize(result: "Result") -> dict[str, Any]:
@@ -21,7 +24,8 @@ def summarize(result: "Result") -> dict[str, Any]:
 
 def describe(result: "Result") -> str:
     return (
-        f"{result.status} after {result.rounds:,} rounds, {result.floats_sent:,} floats sent, {result.seconds:.2f} s\n"
+        f"{result.status} after {result.total_rounds:,} rounds in all with {result.mixing} mixing, "
+        f"{result.total_floats:,} floats sent, {result.seconds:.2f} s\n"
         f"objective {result.objective:.10g}; the worst agent's relative gap is at most {result.gap:.1e}"
     )
 

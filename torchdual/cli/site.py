@@ -7,10 +7,10 @@ import torch.distributed as dist
 
 from torchdual.cli import train
 from torchdual.cli.failures import Outcome
-from torchdual.cli.joining import join
 from torchdual.errors import InputError, PeerError
 from torchdual.network import Sites
 from torchdual.network.gloo import time_to_start
+from torchdual.network.joining import join
 
 
 def join_torchrun(arguments: Namespace) -> Outcome:
@@ -26,9 +26,7 @@ def join_torchrun(arguments: Namespace) -> Outcome:
 
 def train_at_site(arguments: Namespace, sites: Sites) -> Outcome:
     try:
-        code = train.run(arguments)
-        sites.meet()  # none reports success before the model is written
-        return code, None
+        return train.run(arguments, sites), None
     finally:
         sites.leave()
         dist.destroy_process_group()

@@ -18,11 +18,11 @@ from torchdual.data.site_data import RANK, SiteData, localize, read_sites
 from torchdual.estimators import save
 from torchdual.estimators.gain import CUT_SHORT, SiteGain, gain_from_joining
 from torchdual.estimators.scoring import score_sites
-from torchdual.network import Sites, current_sites
+from torchdual.network import Sites, current_sites, using
 
 MODEL_FLAGS = (
     *("model", "C", "alpha", "l1_ratio", "class_weight", "no_intercept"),
-    *("report", "solver", "tol", "max_rounds", "no_share_hessians"),
+    *("report", "solver", "oracle", "mixing", "tol", "max_rounds", "no_share_hessians"),
 )
 """All sites must give these alike."""
 DATA_FLAGS = (
@@ -50,7 +50,8 @@ def run(arguments: Namespace, sites: Sites | None = None) -> int:
 
     validation = (data.unseen.X, data.unseen.y) if len(data.unseen) else None
     try:
-        model.fit(rows.X, rows.y, rows.weights, agents=rows.agents, validation=validation, **fit_options(arguments))
+        with using(sites):
+            model.fit(rows.X, rows.y, rows.weights, agents=rows.agents, validation=validation, **fit_options(arguments))
     except KeyboardInterrupt:
         if not hasattr(model, "n_iter_"):  # otherwise the run ended in order, and its model is saved and reported
             raise
@@ -71,6 +72,7 @@ def run(arguments: Namespace, sites: Sites | None = None) -> int:
         output.print_json({**output.summarize(result), **{f"{part}_score": scores[part] for part in scores}, **about})
     elif speaks and gains:
         output.say("", f"{measure} on {_scored_rows(arguments)}", *_describe_gains(gains))
+    sites.share()  # none reports success before all have finished
     return output.exit_code(result, explain=speaks)
 
 

@@ -12,7 +12,7 @@ import threading
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,8 @@ GRACE = 5.0
 """Seconds that workers get to end by themselves once the run has failed."""
 LAST_CHECKPOINT = 10.0
 """Seconds that they get to write a checkpoint once their launcher is gone."""
+CTRL_C = getattr(signal, "SIGUSR1", signal.SIGTERM)
+"""How the launcher passes Ctrl-C on. Workers ignore the terminal's own, or one press would count twice."""
 SLOW_IMPORTS = ("torchdual.cli.site", "torchdual.estimators")
 
 
@@ -65,7 +67,8 @@ def _supervise(workers: list[Any]) -> bool:
             if signals.received and not passed_on:
                 passed_on = True
                 for worker in alive:
-                    worker.terminate()
+                    with suppress(ProcessLookupError):
+                        os.kill(worker.pid, CTRL_C if signals.received == signal.SIGINT else signal.SIGTERM)
             if any(worker.exitcode not in (None, CONVERGED, STOPPED_SHORT) for worker in workers):
                 deadline = min(deadline, time.monotonic() + GRACE)
             wait([worker.sentinel for worker in alive], 0.1)
@@ -75,7 +78,7 @@ def _supervise(workers: list[Any]) -> bool:
 def _sum_up(codes: list[int | None], folder: Path, interrupted: bool) -> Outcome:
     """One outcome for all: the first cause, not each worker's report of its effect."""
     reports = [tuple(json.loads(path.read_text())) for path in sorted(folder.glob("outcome-*.json"))]
-    if interrupted and -signal.SIGTERM in codes:
+    if interrupted and {-signal.SIGTERM, -CTRL_C} & {*codes}:
         return STOPPED_SHORT, "interrupted"
     for rank, code in enumerate(codes):
         if code is not None and code < 0:
@@ -94,10 +97,13 @@ def _work(arguments: Namespace, rank: int, folder: Path, launcher: int) -> None:
     import torch
     import torch.distributed as dist
 
-    from torchdual.cli.joining import join
     from torchdual.cli.site import train_at_site
+    from torchdual.network.joining import join
+    from torchdual.training.signals import StopSignals
 
-    signal.signal(signal.SIGTERM, _end_unless_trained)
+    StopSignals.stands_for_ctrl_c = CTRL_C
+    for number in (signal.SIGTERM, CTRL_C):
+        signal.signal(number, _end_unless_trained)
     second_hand = False
 
     def work() -> Outcome:
@@ -145,7 +151,7 @@ def _release(log: Path) -> None:
 
 
 def _end_unless_trained(number: int, frame: Any) -> None:
-    """SIGTERM outside training. The run may have stopped for another site's copy of it, and must yet save its model."""
+    """A signal outside training. The run may have stopped for another site's copy, and must yet save its model."""
     from torchdual.training.signals import StopSignals
 
     if StopSignals.last_user != os.getpid():

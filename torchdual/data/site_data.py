@@ -258,4 +258,4 @@ class _Plan:
             graph = self.source.build(n_agents, self.recipe.seed, names)
             sites.block(n_agents)
         sites.agree({"a graph whose digest": graph.fingerprint} if sites.size > 1 else {})
-        return graph, sites
+        return graph, sites.along(graph)

@@ -44,7 +44,7 @@ class Survey:
         return self._sites.together(wait=False)
 
     def _ask(self, answers: list[Any]) -> list[Any]:
-        return [answer for theirs in self._sites.meet(answers) for answer in theirs]
+        return [answer for theirs in self._sites.share(answers) for answer in theirs]
 
     def paths(self, paths: Sequence[str]) -> list[str]:
         return self._ask(list(paths))

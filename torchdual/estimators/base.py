@@ -1,6 +1,5 @@
 """What every estimator does: deal rows to agents, train, and keep the models as NumPy arrays."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -40,6 +39,10 @@ class DualEstimator(BaseEstimator):
         tol: the relative gap of the pooled objective to reach at the worst agent's own model.
         max_rounds: the budget of exchanges between neighbours; by default it grows with the graph.
         solver: ``"fgm"`` for :class:`DualFGM`, or ``"admm"`` for :class:`ADMM`.
+        mixing: ``"tree"``, ``"gossip"``, or ``"auto"`` for the one with fewer predicted rounds; see :class:`DualFGM`.
+        oracle: what solves each agent's own problem: ``"auto"``, ``"fgm"``, ``"lbfgs"`` or your own :class:`Oracle`.
+        gather_models: whether every site is sent every agent's own model, which only gossip makes necessary. If not,
+            ``agent_coef_`` holds the agreed model for each.
         share_hessians: whether neighbours may learn each other's Hessians, which saves most of the rounds.
         warm_start: whether a new ``fit`` starts from the last one's model.
         log_dir: a folder for TensorBoard.
@@ -50,6 +53,7 @@ class DualEstimator(BaseEstimator):
         coef_, intercept_: the agreed model, shaped as in scikit-learn.
         agent_coef_, agent_intercept_: every agent's own model, with one more leading axis.
         agents_: the owner that each entry of that axis stands for.
+        floats_gathered_: the numbers that were sent for those two, which ``result_`` does not count.
         result_: the status, counts and history of the run.
         graph_: the graph that was used.
     """
@@ -60,6 +64,9 @@ class DualEstimator(BaseEstimator):
     tol: float = 1e-8
     max_rounds: int | None = None
     solver: str = "fgm"
+    mixing: str = "auto"
+    oracle: Any = "auto"
+    gather_models: bool = True
     share_hessians: bool = True
     warm_start: bool = False
     log_dir: Any = None
@@ -75,7 +82,7 @@ class DualEstimator(BaseEstimator):
         """Check the targets, and return the rows' final weights."""
         return weights
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float) -> LinearObjective:
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
         raise NotImplementedError
 
     def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -104,13 +111,13 @@ class DualEstimator(BaseEstimator):
             checks = {"ensure_all_finite": False, "ensure_min_samples": int(sites.size == 1)}
             X, y = validate_data(self, _from_torch(X), _from_torch(y), accept_sparse="csr", dtype=np.float64, **checks)
             weights = self._weigh(y, _row_weights(sample_weight, len(y)))
-        total_weight = self._shake_hands(sites, y, float(weights.sum()))
-        if not total_weight:
+        self._compare_settings(sites, y)
+        graph, names, n_own, owners, sites = self._assign(sites, y, agents)
+        if not (total_weight := float(sites.sum(torch.tensor(weights.sum())))):
             raise InputError("sample_weight is zero for every row: at least one weight must be above zero")
-        graph, names, n_own, owners = self._assign(sites, y, agents)
-        objective = self._objective(group(owners, n_own, X, y, weights), total_weight).to(device)
+        objective = self._objective(group(owners, n_own, X, y, weights), total_weight, sites).to(device)
         optimizer = SOLVERS[one_of("solver", self.solver, SOLVERS)](
-            objective, graph, share_hessians=self.share_hessians
+            objective, graph, share_hessians=self.share_hessians, oracle=self.oracle, mixing=self.mixing
         )
         if self.warm_start and hasattr(self, "coef_"):
             self._start_warm(objective)
@@ -118,34 +125,35 @@ class DualEstimator(BaseEstimator):
         options = {"tol": self.tol, "max_rounds": self.max_rounds, "log_dir": self.log_dir, "progress": self.verbose}
         self.result_ = fit(optimizer, **options, **fit_options)
         self.coef_, self.intercept_ = self._keep(objective, self.result_.model)
-        self.agent_coef_, self.agent_intercept_ = self._keep(
-            objective, optimizer.network.gather(objective.models.detach())
-        )
+        models = self.result_.model.expand(graph.n_agents, -1)
+        if self.gather_models and not optimizer.sums_values:
+            models = optimizer.network.gather(objective.models.detach())
+        self.agent_coef_, self.agent_intercept_ = self._keep(objective, models)
+        self.floats_gathered_ = optimizer.traffic.total_floats - self.result_.total_floats
         self.graph_, self.agents_, self.n_iter_ = graph, names, max(1, self.result_.steps)
         if self.result_.status == Status.INTERRUPTED:
             raise KeyboardInterrupt  # or Ctrl-C would end only one fit of a search; the attributes stay
         return self
 
-    def _shake_hands(self, sites: Sites, y: np.ndarray, weight: float) -> float:
-        """Compare what each site was given, to report a difference in the user's terms. Returns the total weight."""
+    def _compare_settings(self, sites: Sites, y: np.ndarray) -> None:
+        """Compare what each site was given, to report a difference in the user's terms."""
         if sites.size == 1:
-            return weight
-        own_choice = ("log_dir", "verbose", "random_state", "graph")  # the graph is compared once it is built
+            return
+        own_choice = ("log_dir", "verbose", "random_state", "graph", "oracle")  # the graph is compared when built
         settings = {name: value for name, value in self.get_params(deep=False).items() if name not in own_choice}
         settings = {name: sorted(map(str, v.items())) if isinstance(v, dict) else v for name, v in settings.items()}
         columns = {"width": self.n_features_in_, "columns": getattr(self, "feature_names_in_", None)}
         graph = self.graph if isinstance(self.graph, str) else "its own object"
         settings = {"estimator": type(self).__name__, **settings, "graph": graph, **columns}
         kind = None if not len(y) else "text" if isinstance(y[0], str) else "numbers"
-        kinds, weights = zip(*sites.meet([kind, weight], settings), strict=True)
+        kinds = sites.share(kind, settings)
         if "text" in kinds and "numbers" in kinds:
             raise InputError(
                 f"site {kinds.index('text')} has text labels, but site {kinds.index('numbers')} has numbers"
             )
-        return math.fsum(weights)
 
-    def _assign(self, sites: Sites, y: np.ndarray, agents: Any) -> tuple[Graph, np.ndarray, int, np.ndarray]:
-        """The graph, the owner that each node stands for, how many nodes are here, and which of those has each row."""
+    def _assign(self, sites: Sites, y: np.ndarray, agents: Any) -> tuple[Graph, np.ndarray, int, np.ndarray, Sites]:
+        """The graph, each node's owner, how many nodes are here, which has each row, and the sites on that graph."""
         with sites.together(wait=False):
             seed = self.random_state
             seed = int(seed if isinstance(seed, int | np.integer) else check_random_state(seed).randint(2**31))
@@ -157,11 +165,12 @@ class DualEstimator(BaseEstimator):
                 owners = deal(y, len(names), seed=seed)
             else:
                 names, owners = _owners(as_matrix(agents), len(y), nodes, sites.size > 1)
-        everyone = names
-        if sites.size > 1:
-            seeds, lists = zip(*sites.meet([seed, names]), strict=True)
-            seed, everyone = seeds[0], np.array([name for own in lists for name in own])
-        return graph or as_graph(self.graph, len(everyone), seed=seed), everyone, len(names), owners
+        if sites.size == 1:
+            return graph or as_graph(self.graph, len(names), seed=seed), names, len(names), owners, sites
+        seeds, lists = zip(*sites.share([seed, names], {"graph": graph and graph.fingerprint}), strict=True)
+        everyone = np.array([name for own in lists for name in own])
+        graph = graph or as_graph(self.graph, len(everyone), seed=seeds[0])
+        return graph, everyone, len(names), owners, sites.along(graph, [len(own) for own in lists])
 
     def _start_warm(self, objective: LinearObjective) -> None:
         table = np.atleast_2d(self.coef_)

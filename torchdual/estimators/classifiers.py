@@ -15,17 +15,17 @@ from sklearn.utils.multiclass import check_classification_targets
 from torchdual.checks import fraction, positive
 from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
-from torchdual.network import current_sites
+from torchdual.network import Sites
 from torchdual.objectives import Logistic, SquaredHinge
 from torchdual.objectives.linear import LinearObjective
 
 
-def _class_totals(shards: list[tuple[Any, ...]]) -> dict[Any, float]:
+def _class_totals(shards: list[tuple[Any, ...]], sites: Sites) -> dict[Any, float]:
     """Each class's summed sample weight over all sites."""
     labels, weights = (np.concatenate([shard[part] for shard in shards]) for part in (1, 2))
     classes, index = np.unique(labels, return_inverse=True)
     totals: defaultdict[Any, float] = defaultdict(float)
-    for site in current_sites().share([classes.tolist(), np.bincount(index, weights).tolist()]):
+    for site in sites.share([classes.tolist(), np.bincount(index, weights).tolist()]):
         for label, total in zip(*site, strict=True):
             totals[label] += total
     return totals
@@ -91,14 +91,14 @@ class DualLogisticRegression(DualClassifier):
         ([0, 1], (3, 1, 1))
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float) -> LinearObjective:
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
         if self.class_weight is not None:
-            factors = self._class_weights(totals := _class_totals(shards))
+            factors = self._class_weights(totals := _class_totals(shards, sites))
             total_weight = sum(factors[label] * total for label, total in totals.items())
             if not total_weight:
                 raise InputError("class_weight is zero for every class: at least one weight must be above zero")
             shards = [(X, y, w * [factors[label] for label in y.tolist()]) for X, y, w in shards]
-        objective = Logistic(shards, **self._options(total_weight))
+        objective = Logistic(shards, **self._options(total_weight), sites=sites)
         self.classes_ = objective.classes
         return objective
 
@@ -128,8 +128,8 @@ class DualLinearSVC(DualClassifier):
         ['high']
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float) -> LinearObjective:
-        factors = self._class_weights(_class_totals(shards))
-        objective = SquaredHinge(shards, class_weight=factors, **self._options(total_weight))
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+        factors = self._class_weights(_class_totals(shards, sites))
+        objective = SquaredHinge(shards, class_weight=factors, **self._options(total_weight), sites=sites)
         self.classes_ = objective.classes
         return objective

@@ -66,7 +66,7 @@ def gain_from_joining(model: Any, data: SiteData, *, seconds: float | None = Non
             left = end - time.thread_time()
             score, status = _alone(model, own, judged, steps, end if agent == data.agents[-1] else end - left / 2)
             entries.append(SiteGain(data.names[agent], len(own), len(judged), score, status, own_score(model, judged)))
-    return [SiteGain(**entry) for theirs in data.sites.meet(list(map(asdict, entries))) for entry in theirs]
+    return [SiteGain(**entry) for theirs in data.sites.share(list(map(asdict, entries))) for entry in theirs]
 
 
 def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: float) -> tuple[float | None, str]:

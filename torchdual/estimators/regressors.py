@@ -9,6 +9,7 @@ from sklearn.base import RegressorMixin
 
 from torchdual.checks import fraction, positive
 from torchdual.estimators.base import DualEstimator
+from torchdual.network import Sites
 from torchdual.objectives import LeastSquares
 from torchdual.objectives.linear import LinearObjective
 
@@ -36,9 +37,9 @@ class DualRidge(DualRegressor):
         [21.0]
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float) -> LinearObjective:
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
         l2 = positive("alpha", self.alpha, or_zero=True) / total_weight
-        return LeastSquares(shards, l2=l2, intercept=self.fit_intercept)
+        return LeastSquares(shards, l2=l2, intercept=self.fit_intercept, sites=sites)
 
 
 @dataclass(repr=False, eq=False)
@@ -48,8 +49,10 @@ class DualLasso(DualRegressor):
     The other arguments and the attributes are those of :class:`DualEstimator`.
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float) -> LinearObjective:
-        return LeastSquares(shards, l1=positive("alpha", self.alpha, or_zero=True), intercept=self.fit_intercept)
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+        return LeastSquares(
+            shards, l1=positive("alpha", self.alpha, or_zero=True), intercept=self.fit_intercept, sites=sites
+        )
 
 
 @dataclass(repr=False, eq=False)
@@ -61,6 +64,6 @@ class DualElasticNet(DualRegressor):
 
     l1_ratio: float = field(default=0.5, kw_only=True)
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float) -> LinearObjective:
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
         alpha, ratio = positive("alpha", self.alpha, or_zero=True), fraction("l1_ratio", self.l1_ratio)
-        return LeastSquares(shards, l1=alpha * ratio, l2=alpha * (1 - ratio), intercept=self.fit_intercept)
+        return LeastSquares(shards, l1=alpha * ratio, l2=alpha * (1 - ratio), intercept=self.fit_intercept, sites=sites)

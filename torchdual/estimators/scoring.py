@@ -22,7 +22,7 @@ def score_sites(model: Any, data: SiteData) -> Scores:
     """The scores of a fitted ``model`` on what :func:`read_sites` read at all sites. Every site calls this."""
     # Rows that every site holds count once.
     unseen = data.unseen[np.full(len(data.unseen), False)] if data.shared_test and data.sites.rank else data.unseen
-    tallies = data.sites.meet([_tally(model, rows) for rows in (data.training, unseen)])
+    tallies = data.sites.share([_tally(model, rows) for rows in (data.training, unseen)])
     return Scores(*(_score(sample, is_classifier(model)) for sample in zip(*tallies, strict=True)))
 
 

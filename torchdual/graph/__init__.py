@@ -1,6 +1,7 @@
-"""Who talks to whom: topologies, the sparse Laplacian and its spectrum."""
+"""Who talks to whom: topologies, the sparse Laplacian, its spectrum, and spanning trees."""
 
 from torchdual.graph.convert import TOPOLOGIES, as_graph
 from torchdual.graph.graph import Graph
+from torchdual.graph.tree import Tree, spanning_tree
 
-__all__ = ["TOPOLOGIES", "Graph", "as_graph"]
+__all__ = ["TOPOLOGIES", "Graph", "Tree", "as_graph", "spanning_tree"]

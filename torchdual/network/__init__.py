@@ -1,7 +1,9 @@
-"""The only road between agents."""
+"""The only road between agents: transports below, exchanges and sums above, all counted."""
 
-from torchdual.network.current import alone, current_sites
-from torchdual.network.network import Network, Traffic
+from torchdual.network.current import alone, current_sites, using
+from torchdual.network.meter import Traffic
+from torchdual.network.network import Flight, Network
 from torchdual.network.sites import Sites
+from torchdual.network.transport import Transport
 
-__all__ = ["Network", "Sites", "Traffic", "alone", "current_sites"]
+__all__ = ["Flight", "Network", "Sites", "Traffic", "Transport", "alone", "current_sites", "using"]

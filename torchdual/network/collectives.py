@@ -1,86 +1,106 @@
-"""Reductions among sites, in few messages.
+"""What one site sends and receives in each step of an exchange or a sum.
 
-Gloo's own go round a ring of all sites, which takes ``2·size`` round trips however little they carry, and its maximum
-keeps or drops a NaN depending on which site has it. These are made of its sends and receives. Each entry is combined at
-one site, in rank order, and then copied: all sites get the same bits, and so does a repeated run.
+An operation is a generator of steps, so that several can share their messages. Parts are combined in a fixed order and
+the total is copied from the root: all sites get the same bits, and so does a repeated run.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable
+from typing import Any
 
 from torch import Tensor
 
-from torchdual.network.sites import Sites
+from torchdual.errors import InputError
+from torchdual.graph import Tree
+from torchdual.network.transport import Transport
+from torchdual.network.wire import Adder, from_bytes, to_bytes
 
-Combine = Callable[[Tensor, Tensor], Tensor]
-FAN = 4
-"""Up and down a tree of this width takes as many trips as pairwise exchanges would, in far fewer messages."""
-
-
-def _split(group: range) -> list[range]:
-    count = min(FAN, len(group))
-    return [group[i * len(group) // count : (i + 1) * len(group) // count] for i in range(count)]
-
-
-def _leader(group: range, turn: int) -> int:
-    while len(group) > 1:
-        parts = _split(group)
-        turn, chosen = divmod(turn, len(parts))
-        group = parts[chosen]
-    return group[0]
+Step = tuple[dict[int, bytes], dict[int, int]]
+"""What goes to each site, and how many bytes come from each."""
+Steps = Generator[Step, dict[int, bytes], Any]
+HEAD = 256
+"""The bytes of a message of unknown length that travel with that length. Most are no longer."""
 
 
-def place_in_tree(rank: int, size: int, turn: int) -> tuple[int | None, list[list[int]]]:
-    """The site that ``rank`` reports to, and the teams that it leads, from the bottom up. It is one of each team.
+class Operation:
+    """Steps under way, and their ``result`` once ``step`` is None."""
 
-    The tree's shape is fixed, and with it the order of additions. Who leads changes with ``turn``, to share the load.
+    def __init__(self, steps: Steps) -> None:
+        self._steps = steps
+        self.result: Any = None
+        self.step: Step | None = None
+        self.take(None)
 
-    >>> [place_in_tree(rank, 3, turn=1) for rank in range(3)]
-    [(1, []), (None, [[0, 1, 2]]), (1, [])]
-    """
-    group, parent, teams = range(size), None, []
-    while len(group) > 1:
-        parts = _split(group)
-        turn, chosen = divmod(turn, len(parts))
-        team = [_leader(part, turn) for part in parts]
-        if rank == team[chosen]:
-            teams.append(team)
-        elif rank in team:
-            parent = team[chosen]
-        group = next(part for part in parts if rank in part)
-    return parent, teams[::-1]
+    def take(self, heard: Any) -> None:
+        try:
+            self.step = self._steps.send(heard)
+        except StopIteration as end:
+            self.step, self.result = None, end.value
 
 
-def _collect(sites: Sites, own: Tensor, team: Sequence[int], outgoing: dict[int, Tensor], combine: Combine) -> Tensor:
-    heard = {site: own.new_empty(own.shape) for site in team if site != sites.rank}
-    sites.swap(outgoing, heard)
-    return functools.reduce(combine, (heard.get(site, own) for site in team))
+def advance(transport: Transport, operations: Iterable[Operation]) -> None:
+    """One step of all ``operations``, in at most one message to each neighbour."""
+    steps = [(operation, operation.step) for operation in operations if operation.step]
+    parts: defaultdict[int, list[bytes]] = defaultdict(list)
+    lengths: defaultdict[int, int] = defaultdict(int)
+    for _, (sent, awaited) in steps:
+        for site, part in sent.items():
+            parts[site].append(part)
+        for site, length in awaited.items():
+            lengths[site] += length
+    outgoing = {site: b"".join(own) for site, own in parts.items() if any(own)}
+    incoming = {site: length for site, length in lengths.items() if length}
+    heard = transport.swap(outgoing, incoming) if outgoing or incoming else {}
+    for operation, (_, awaited) in steps:
+        operation.take({site: heard.get(site, b"")[:length] for site, length in awaited.items()})
+        heard = {site: rest[awaited.get(site, 0) :] for site, rest in heard.items()}
 
 
-def reduce_by_tree(sites: Sites, values: Tensor, combine: Combine, turn: int) -> Tensor:
-    """For short ``values``: under two messages a site, on average."""
-    parent, teams = place_in_tree(sites.rank, sites.size, turn)
-    for team in teams:
-        values = _collect(sites, values, team, {}, combine)
-    if parent is not None:
-        part, values = values, values.new_empty(values.shape)
-        sites.swap({parent: part}, {parent: values})
-    sites.swap({site: values for team in reversed(teams) for site in team if site != sites.rank}, {})
-    return values
+def reduction(
+    tree: Tree, rank: int, part: Tensor, adder: Adder, decide: Callable[[Tensor], Tensor] | None, answer_size: int
+) -> Steps:
+    """Flat parts climb the tree, and the total, or what the root ``decide``s from it, comes down: ``2·depth`` steps."""
+    children, parent, level = tree.children(rank), int(tree.parents[rank]), int(tree.levels[rank])
+    sealed, depths = adder.seal(part), range(1, tree.depth + 1)
+    for speakers in reversed(depths):
+        awaited = dict.fromkeys(children, len(sealed)) if speakers == level + 1 else {}
+        if heard := (yield {parent: sealed} if speakers == level else {}, awaited):
+            sealed = adder.combine([sealed, *heard.values()], part)
+    answer = b""
+    if not level:
+        total = adder.open(sealed, part)
+        answer = to_bytes(decide(total) if decide else total)
+    for listeners in depths:
+        sent = dict.fromkeys(children, answer) if listeners == level + 1 else {}
+        heard = yield sent, {parent: answer_size * part.element_size()} if listeners == level else {}
+        answer = heard.get(parent, answer)
+    return from_bytes(answer, part)
 
 
-def reduce_in_slices(sites: Sites, values: Tensor, combine: Combine) -> Tensor:
-    """For long ``values``: each site combines one slice. Two trips, and under twice their bytes a site."""
-    slices = values.flatten().tensor_split(sites.size)
-    outgoing = {site: part for site, part in enumerate(slices) if site != sites.rank}
-    own = _collect(sites, slices[sites.rank], range(sites.size), outgoing, combine)
-    return gather_directly(sites, own, [len(part) for part in slices]).view(values.shape)
+def circulate(transport: Transport, tree: Tree, own: bytes, limit: int) -> list[bytes]:
+    """Every site's message, in no particular order. None may hold a line break, or be longer than ``limit``."""
+    children, parent = tree.children(transport.rank), int(tree.parents[transport.rank])
+    bundle = b"\n".join([own, *_receive(transport, children, transport.size * (limit + 1))])
+    if parent >= 0:
+        _send(transport, [parent], bundle)
+        (bundle,) = _receive(transport, [parent], transport.size * (limit + 1))
+    _send(transport, children, bundle)
+    return bundle.split(b"\n")
 
 
-def gather_directly(sites: Sites, own: Tensor, counts: Sequence[int]) -> Tensor:
-    """Every site's rows, in one trip."""
-    everything = own.new_empty(sum(counts), *own.shape[1:])
-    parts = dict(enumerate(everything.split(list(counts))))
-    parts.pop(sites.rank).copy_(own)
-    sites.swap(dict.fromkeys(parts, own) if len(own) else {}, {site: part for site, part in parts.items() if len(part)})
-    return everything
+def _send(transport: Transport, sites: list[int], message: bytes) -> None:
+    for piece in (len(message).to_bytes(8) + message[:HEAD].ljust(HEAD), message[HEAD:]):
+        if sites and piece:
+            transport.swap(dict.fromkeys(sites, piece), {})
+
+
+def _receive(transport: Transport, sites: list[int], limit: int) -> list[bytes]:
+    heads = transport.swap({}, dict.fromkeys(sites, 8 + HEAD)) if sites else {}
+    lengths = {site: int.from_bytes(heads[site][:8]) for site in sites}
+    for site, length in lengths.items():
+        if length > limit:
+            transport.leave()
+            raise InputError(f"site {site} announced a message of {length:,} bytes, and the limit is {limit:,}")
+    rest = {site: length - HEAD for site, length in lengths.items() if length > HEAD}
+    tails = transport.swap({}, rest) if rest else {}
+    return [heads[site][8 : 8 + length] + tails.get(site, b"") for site, length in lengths.items()]

@@ -1,29 +1,50 @@
 """Which sites a process trains with when it is told nothing."""
 
+import copyreg
+import functools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch.distributed as dist
 
-from torchdual.network.gloo import GlooSites
+from torchdual.network.gloo import Gloo
 from torchdual.network.sites import Sites
 
-_alone = ContextVar("alone", default=False)
+_chosen: ContextVar[Sites | None] = ContextVar("sites", default=None)
 
 
 @contextmanager
-def alone() -> Iterator[None]:
-    """Inside this context a process trains by itself, on its own rows, even under a process group."""
-    token = _alone.set(True)
+def using(sites: Sites) -> Iterator[Sites]:
+    """Inside this context :func:`current_sites` returns ``sites``."""
+    token = _chosen.set(sites)
     try:
-        yield
+        yield sites
     finally:
-        _alone.reset(token)
+        _chosen.reset(token)
+
+
+def alone() -> AbstractContextManager[Sites]:
+    """Inside this context a process trains by itself, on its own rows, even under a process group."""
+    return using(Sites())
 
 
 def current_sites() -> Sites:
     """The processes of ``torch.distributed``'s default group if there is one, and otherwise this process only."""
-    if _alone.get() or not (dist.is_available() and dist.is_initialized()) or dist.get_world_size() == 1:
+    if chosen := _chosen.get():
+        return chosen
+    if not (dist.is_available() and dist.is_initialized()) or dist.get_world_size() == 1:
         return Sites()
-    return GlooSites.of_default_group()
+    return _over(Gloo.of_default_group())
+
+
+_over = functools.lru_cache(maxsize=1)(Sites)
+
+
+def _copy(sites: Sites) -> tuple[Any, ...]:
+    """Connections cannot be copied: a copy of an objective uses the sites of the process that it lives in."""
+    return (Sites, ()) if sites.size == 1 else (current_sites, ())
+
+
+copyreg.pickle(Sites, _copy)

@@ -1,30 +1,32 @@
-"""Exchanges between neighbours and network-wide reductions, with the count of both."""
+"""Exchanges between neighbours and network-wide sums, with the count of both."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdual.graph import Graph
+from torchdual.graph import Graph, spanning_tree
+from torchdual.network import collectives
+from torchdual.network.collectives import Operation, Steps
+from torchdual.network.meter import Meter, Traffic
 from torchdual.network.sites import Sites
+from torchdual.network.wire import from_bytes, to_bytes
 from torchdual.sparse import SparseMatrix
 
 
-@dataclass
-class Traffic:
-    """What a run has communicated. The counts do not depend on how agents are spread over processes."""
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """A sum that travels beside other messages. It is plain data: one that was restored is sent again when needed."""
 
-    rounds: int = 0
-    """Exchanges between neighbours."""
-    floats_sent: int = 0
-    """Numbers that crossed an edge, summed over all edges and both directions."""
-    reductions: int = 0
-    """Network-wide sums, maxima and gathers."""
-    floats_reduced: int = 0
-    """The summed lengths of those reductions' results."""
+    part: Tensor
+    due: int
+    """The value of ``total_rounds`` at which every agent has the total."""
 
 
 class Network(nn.Module):
@@ -35,73 +37,168 @@ class Network(nn.Module):
 
     Args:
         graph: the whole graph.
-        sites: the transport; by default all agents live in this process.
+        sites: the processes; by default all agents live in this one.
         agents_per_site: site ``r`` hosts the next ``agents_per_site[r]`` agents of the graph.
+
+    Attributes:
+        sum_rounds: the steps that a network-wide sum takes, up a spanning tree and down again.
     """
 
     degrees: Tensor
 
     def __init__(self, graph: Graph, sites: Sites | None = None, agents_per_site: Sequence[int] | None = None) -> None:
         super().__init__()
-        self.graph, self.sites, self.traffic = graph, sites or Sites(), Traffic()
         self.agents_per_site = list(agents_per_site or [graph.n_agents])
-        bounds = [0, *itertools.accumulate(self.agents_per_site)]
-        first, last = bounds[self.sites.rank], bounds[self.sites.rank + 1]
-        self.agents = range(first, last)
+        self.graph, self.sites = graph, (sites or Sites()).along(graph, self.agents_per_site)
+        self.rank, self.n_sites, self.tree = self.sites.rank, self.sites.size, spanning_tree(graph)
+        self.traffic, self.meter, self.sum_rounds = Traffic(), Meter(graph, self.tree), 2 * self.tree.depth
+        self._bounds = [0, *itertools.accumulate(self.agents_per_site)]
+        self.agents = range(*self._bounds[self.rank : self.rank + 2])
+        degrees = graph.degrees[self.agents.start : self.agents.stop, None].double()
+        self.register_buffer("degrees", degrees, persistent=False)
+        self._underway: dict[Flight, Operation] = {}
 
-        rows = graph.to_scipy()[first:last]
-        remote = np.setdiff1d(rows.indices, self.agents)
-        self.halo = torch.from_numpy(np.r_[first:last, remote])
-        self._adjacency = SparseMatrix(rows[:, self.halo.numpy()].sorted_indices())
-        self.register_buffer("degrees", graph.degrees[first:last, None].double(), persistent=False)
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_underway": {}}
 
-        # For each neighbouring site: which of our rows it needs, and where its rows land in the halo.
-        self._routes: dict[int, tuple[Tensor, slice]] = {}
-        for site, (low, high) in enumerate(itertools.pairwise(bounds)):
-            start, stop = np.searchsorted(remote, [low, high]) + len(self.agents)
-            if stop > start:
-                needed = np.flatnonzero(np.diff(rows[:, low:high].indptr))
-                self._routes[site] = (torch.from_numpy(needed), slice(int(start), int(stop)))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.sites = self.sites.along(self.graph, self.agents_per_site)
+
+    # Exchanges between neighbours
+
+    @cached_property
+    def _rows(self) -> Any:
+        return self.graph.to_scipy()[self.agents.start : self.agents.stop]
+
+    @cached_property
+    def halo(self) -> Tensor:
+        """The agents whose rows :meth:`exchange` returns."""
+        return torch.from_numpy(np.r_[self.agents, np.setdiff1d(self._rows.indices, self.agents)])
+
+    @cached_property
+    def _routes(self) -> dict[int, tuple[Tensor, int]]:
+        """For each neighbouring site, in order: which of our rows it needs, and how many of its own it sends."""
+        remote, routes = self.halo[len(self.agents) :].numpy(), {}
+        for site, (low, high) in enumerate(itertools.pairwise(self._bounds)):
+            if count := int(((low <= remote) & (remote < high)).sum()):
+                routes[site] = torch.from_numpy(np.flatnonzero(np.diff(self._rows[:, low:high].indptr))), count
+        return routes
 
     def exchange(self, values: Tensor) -> Tensor:
         """One round: every agent sends its row of ``values`` to its neighbours. Returns ``(len(halo), width)``."""
         if self.graph.n_edges:
             self.traffic.rounds += 1
             self.traffic.floats_sent += 2 * self.graph.n_edges * values.shape[1]
-        if not self._routes:
-            return values
-        halo = torch.cat([values, values.new_empty(len(self.halo) - len(values), values.shape[1])])
-        self.sites.swap(
-            {site: values[needed] for site, (needed, _) in self._routes.items()},
-            {site: halo[place] for site, (_, place) in self._routes.items()},
-        )
-        return halo
+            self.meter.exchange(self.traffic, values.shape[1])
+        return values if self.n_sites == 1 else self._complete(Operation(self._swap_rows(values)))
+
+    def _swap_rows(self, values: Tensor) -> Steps:
+        sent = {site: to_bytes(values[needed]) for site, (needed, _) in self._routes.items()}
+        heard = yield sent, {site: count * values[0].nbytes for site, (_, count) in self._routes.items()}
+        return torch.cat([values, *(from_bytes(rows, values).view(-1, values.shape[1]) for rows in heard.values())])
 
     def neighbour_sum(self, halo: Tensor) -> Tensor:
         """For each own agent, the sum of its neighbours' rows of a halo. Sends nothing."""
-        return self._adjacency @ halo
+        if "adjacency" not in self._modules:
+            self.adjacency = SparseMatrix(self._rows[:, self.halo.numpy()].sorted_indices()).to(self.degrees)
+        return self.adjacency @ halo
 
     def laplacian(self, values: Tensor) -> Tensor:
         """``Σⱼ Wᵢⱼ valuesⱼ`` for each own agent, in one round."""
         return self.degrees * values - self.neighbour_sum(self.exchange(values))
 
+    # Reductions that halt the rounds
+
     def sum(self, values: Tensor) -> Tensor:
         """The sum of all agents' rows: one reduction."""
-        return self._count(self.sites.sum(values.sum(0)))
+        return self.pool(values.sum(0))
 
-    def max(self, values: Tensor) -> Tensor:
-        """The element-wise maximum of all agents' rows: one reduction."""
-        return self._count(self.sites.max(values.amax(0)))
+    def pool(self, part: Tensor) -> Tensor:
+        """The same, for a site that has added up its own agents' rows."""
+        return self.finish_sum(self.start_sum(part))
 
     def mean(self, values: Tensor) -> Tensor:
         """The mean of all agents' rows: one reduction."""
         return self.sum(values) / self.graph.n_agents
 
+    def max(self, values: Tensor) -> Tensor:
+        """The element-wise maximum of all agents' rows: one reduction."""
+        part = values.amax(0)
+        self.meter.wait(self.traffic, self._count(part.numel(), part.numel()))
+        self.settle()
+        return self.sites.max(part)
+
     def gather(self, values: Tensor) -> Tensor:
         """All agents' rows, in order: one reduction."""
-        return self._count(self.sites.gather(values, self.agents_per_site))
+        size = self.graph.n_agents * values[0].numel()
+        self.meter.wait(self.traffic, self._count(size, size))
+        self.settle()
+        return self.sites.gather(values, self.agents_per_site)
 
-    def _count(self, result: Tensor) -> Tensor:
+    def mix(self, part: Tensor, decide: Callable[[Tensor], Tensor], size: int) -> Tensor:
+        """Sum the sites' flat parts at the root, and send all the ``size`` numbers that it ``decide``s from the total.
+
+        It is a reduction, and as the method's own way to mix models it also counts toward ``rounds``.
+        """
+        self.traffic.rounds += self.sum_rounds
+        self.traffic.floats_sent += (self.graph.n_agents - 1) * (len(part) + size)
+        self.meter.wait(self.traffic, self._count(len(part), size))
+        if self.n_sites == 1:
+            return decide(part)
+        sites = self.sites
+        return self._complete(Operation(collectives.reduction(sites.tree, self.rank, part, sites.adder, decide, size)))
+
+    def count_earlier_sum(self, size: int) -> None:
+        """Add to the totals a sum that was taken before this network was built."""
+        self.meter.wait(self.traffic, self.meter.send_sum(self.traffic, size, size))
+
+    def _count(self, up: int, down: int) -> int:
         self.traffic.reductions += 1
-        self.traffic.floats_reduced += result.numel()
-        return result
+        self.traffic.floats_reduced += up
+        return self.meter.send_sum(self.traffic, up, down)
+
+    # Sums beside the rounds
+
+    def start_sum(self, part: Tensor) -> Flight:
+        """Send this site's ``part`` of a sum, which moves one hop with every step that other messages take."""
+        flight, sites = Flight(part, self._count(part.numel(), part.numel())), self.sites
+        if self.n_sites > 1:
+            steps = collectives.reduction(sites.tree, self.rank, part.flatten(), sites.adder, None, part.numel())
+            self._underway[flight] = Operation(steps)
+        return flight
+
+    def has_arrived(self, flight: Flight) -> bool:
+        return self.traffic.total_rounds >= flight.due
+
+    def finish_sum(self, flight: Flight) -> Tensor:
+        """The total. If it is still on its way, the wait counts."""
+        self.meter.wait(self.traffic, flight.due)
+        if flight not in self._underway:
+            return self.sites.sum(flight.part)
+        self._complete(self._underway[flight])
+        return self._underway.pop(flight).result.view(flight.part.shape)
+
+    def settle(self) -> None:
+        """Let the messages that are on their way arrive, so that none is left in a link."""
+        for operation in self._underway.values():
+            self._complete(operation)
+
+    def _complete(self, operation: Operation) -> Any:
+        while operation.step:
+            collectives.advance(self.sites.transport, dict.fromkeys([operation, *self._underway.values()]))
+        return operation.result
+
+    # Words between processes, which a run in one process does not need, and which are therefore not counted
+
+    def share(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
+        return self.sites.share(message, settings)
+
+    def agree(self, settings: Mapping[str, Any]) -> None:
+        self.sites.agree(settings)
+
+    def together(self, *, wait: bool = True) -> AbstractContextManager[None]:
+        return self.sites.together(wait=wait)
+
+    def leave(self) -> None:
+        self.sites.leave()

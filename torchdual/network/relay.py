@@ -22,7 +22,7 @@ class Relay(Network):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network.graph, network.sites, network.agents_per_site)
-        self.traffic, like = network.traffic, network.degrees
+        self.traffic, self.meter, like = network.traffic, network.meter, network.degrees
         self.to(like)
         links = self.graph.to_scipy()[self.agents.start : self.agents.stop][:, self.halo.numpy()].nonzero()
         self.listeners, self.speakers = (torch.from_numpy(side).long().to(like.device) for side in links)

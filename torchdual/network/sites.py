@@ -1,59 +1,76 @@
 """The processes of a run. Each is a site, and hosts one agent or a block of them."""
 
 import hashlib
-import itertools
 import json
-import math
-import reprlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
-import torch
+import numpy as np
+import scipy.sparse as sp
 from torch import Tensor
 
 from torchdual.errors import InputError, PeerError
+from torchdual.graph import Graph, Tree, spanning_tree
+from torchdual.network import collectives
+from torchdual.network.agreement import require_equal, to_json
+from torchdual.network.transport import Transport
+from torchdual.network.wire import Adder, Maximum, from_bytes, to_bytes
 
-TIMEOUT = 120.0
+LARGEST_MESSAGE = 2**24
+"""The bytes of JSON that one site may share."""
 
 
 class Sites:
-    """What a transport must offer. This class is the run with a single site, where nothing has to travel.
+    """What processes can ask of each other, along the links between them. Without a transport there is only one.
 
-    Every method is collective: all sites call it in the same order. All receive bit-identical results, so that they
-    take the same decisions.
+    Every method is collective unless it says otherwise: all sites call it in the same order. All receive bit-identical
+    results, so that they take the same decisions.
 
     Attributes:
-        timeout: the seconds for which another site may give no sign of life. One that is only busy is waited for.
+        links: which sites are neighbours, once :meth:`along` or the transport has said so. Until then messages go by
+            the transport's meeting place, and sums along the sites in the order of their ranks.
+        tree: the spanning tree of the links that sums follow.
     """
 
-    rank: int = 0
-    size: int = 1
-    timeout: float = TIMEOUT
+    def __init__(self, transport: Transport | None = None, adder: Adder | None = None) -> None:
+        self.transport, self.adder = transport or Transport(), adder or Adder()
+        self.rank, self.size, self.links = self.transport.rank, self.transport.size, self.transport.links
+        lone = Tree(0, np.array([-1]), np.array([0]))
+        self.tree = lone if self.size == 1 else spanning_tree(self.links or Graph.path(self.size))
 
-    def sum(self, values: Tensor) -> Tensor:
-        """The element-wise sum over sites."""
-        return values
+    @property
+    def timeout(self) -> float:
+        """The seconds for which another site may give no sign of life. One that is only busy is waited for."""
+        return self.transport.timeout
 
-    def max(self, values: Tensor) -> Tensor:
-        """The element-wise maximum over sites."""
-        return values
+    @timeout.setter
+    def timeout(self, seconds: float) -> None:
+        self.transport.timeout = seconds
 
-    def gather(self, own: Tensor, counts: Sequence[int]) -> Tensor:
-        """Every site's rows, in rank order. Site ``r`` has ``counts[r]`` of them."""
-        everything = own.new_zeros(sum(counts), *own.shape[1:])
-        everything.split(list(counts))[self.rank].copy_(own)
-        return self.sum(everything)
+    def along(self, graph: Graph, agents_per_site: Sequence[int] | None = None) -> Self:
+        """These sites, talking only where ``graph`` links their agents. Not collective, but all need the same graph.
 
-    def share(self, message: Any) -> list[Any]:
-        """Every site's small JSON-serializable ``message``, in rank order."""
-        return [message]
-
-    def swap(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
-        """Send one tensor to each neighbouring site, and fill one (contiguous, already sized) from each."""
-
-    def leave(self) -> None:
-        """Drop out of the run, so that no site waits for this one. Not collective."""
+        Args:
+            graph: the agents' graph.
+            agents_per_site: site ``r`` hosts the next ``agents_per_site[r]`` agents; by default, its :meth:`block`.
+        """
+        if self.size == 1:
+            return self
+        self.block(graph.n_agents)
+        counts = agents_per_site or np.diff(np.arange(self.size + 1) * graph.n_agents // self.size)
+        hosts = np.repeat(np.arange(self.size), counts)
+        pairs = hosts[graph.edge_index.numpy()]
+        first, second = np.unique(pairs[:, pairs[0] < pairs[1]], axis=1)
+        links = Graph._simple(first, second, self.size, "sites")
+        if self.transport.links is not None:
+            missing = sp.triu(links.to_scipy() > self.transport.links.to_scipy()).nonzero()
+            for one, other in zip(*missing, strict=True):
+                raise InputError(f"the graph joins agents of the sites {one} and {other}, which have no link")
+        bound = object.__new__(type(self))
+        vars(bound).update(vars(self), links=links, tree=spanning_tree(links, int(hosts[spanning_tree(graph).root])))
+        self.transport.keep_in_touch((self.transport.links or links).to_scipy()[[self.rank]].indices.tolist())
+        return bound
 
     def block(self, n_agents: int) -> range:
         """The agents that this site hosts when ``n_agents`` are spread evenly over the sites. Not collective."""
@@ -61,23 +78,69 @@ class Sites:
             raise InputError(f"{self.size} processes need at least as many agents, not {n_agents}")
         return range(self.rank * n_agents // self.size, (self.rank + 1) * n_agents // self.size)
 
+    def leave(self) -> None:
+        """Drop out of the run, so that no site waits for this one. Not collective."""
+        self.transport.leave()
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The element-wise sum over sites."""
+        return self._reduce(values, self.adder)
+
+    def max(self, values: Tensor) -> Tensor:
+        """The element-wise maximum over sites."""
+        return self._reduce(values, Maximum())
+
+    def _reduce(self, values: Tensor, adder: Adder) -> Tensor:
+        if self.size == 1:
+            return values
+        steps = collectives.reduction(self.tree, self.rank, values.flatten(), adder, None, values.numel())
+        operation = collectives.Operation(steps)
+        while operation.step:
+            collectives.advance(self.transport, [operation])
+        return operation.result.view(values.shape)
+
+    def gather(self, own: Tensor, counts: Sequence[int]) -> Tensor:
+        """Every site's rows, in rank order. Site ``r`` has ``counts[r]`` of them."""
+        everything = own.new_zeros(sum(counts), *own.shape[1:])
+        everything.split(list(counts))[self.rank].copy_(own)
+        return self.sum(everything)
+
+    def swap(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
+        """Send one tensor to each neighbouring site, and fill one (already sized) from each."""
+        sent = {site: to_bytes(tensor) for site, tensor in outgoing.items() if tensor.numel()}
+        awaited = {site: tensor.nbytes for site, tensor in incoming.items() if tensor.numel()}
+        for site, message in (self.transport.swap(sent, awaited) if self.size > 1 else {}).items():
+            incoming[site].copy_(from_bytes(message, incoming[site]).view(incoming[site].shape))
+
     def any(self, condition: bool) -> bool:
         """Whether ``condition`` holds at some site."""
-        return bool(self.max(torch.tensor([int(condition)])))
+        return any(self.share(bool(condition)))
 
-    def meet(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
-        """:meth:`share` a message, :meth:`agree` on ``settings`` and learn of bad input elsewhere, all in one trip."""
+    def share(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
+        """Every site's small JSON-serializable ``message``, in rank order.
+
+        In the same trip the sites :meth:`agree` on ``settings``, and learn of bad input elsewhere.
+        """
         if self.size == 1:
             return [message]
         digest = hashlib.sha256(to_json(dict(settings)).encode()).hexdigest()[:12] if settings else ""
-        digests, messages = zip(*self._hear([digest, message]), strict=True)
+        digests, messages = zip(*self._share_or_complain([digest, message]), strict=True)
         if len(set(digests)) > 1:
             require_equal(self.share(dict(settings or {})))
         return list(messages)
 
-    def _hear(self, word: list[Any] | str) -> list[Any]:
-        """Every site's word at a meeting. One that is text is a complaint, and is raised."""
-        words = self.share(word)
+    meet = share
+
+    def _share_or_complain(self, word: list[Any] | str) -> list[Any]:
+        """Every site's word. One that is text is a complaint, and is raised."""
+        if len(text := to_json([self.rank, word]).encode()) > LARGEST_MESSAGE:
+            complaint = (
+                f"a message of {len(text):,} bytes is over the limit of {LARGEST_MESSAGE:,}: "
+                "is there a class or a category for nearly every row?"
+            )
+            text = to_json([self.rank, complaint]).encode()
+        texts = None if self.links else self.transport.post(text)
+        words = _parse(texts or collectives.circulate(self.transport, self.tree, text, LARGEST_MESSAGE), self.size)
         for site, theirs in enumerate(words):
             if isinstance(theirs, str):
                 raise InputError(theirs if words.count(theirs) == self.size else f"site {site}: {theirs}")
@@ -85,16 +148,20 @@ class Sites:
 
     def agree(self, settings: Mapping[str, Any]) -> None:
         """Raise at every site, naming the site and the difference, unless all were given the same ``settings``."""
-        self.meet(settings=settings)
+        self.share(settings=settings)
+
+    def complaint(self, error: Exception) -> str:
+        """What the other sites are told of bad input here. Not collective."""
+        return str(error)
 
     @contextmanager
     def together(self, *, wait: bool = True) -> Iterator[None]:
         """Run a block without collective calls. Bad input at one site then ends it at all, with that site named.
 
         Args:
-            wait: whether the sites meet at the end of the block. If not, which saves a trip, they hear of bad input
-                when they next :meth:`meet` or :meth:`agree`. No other collective call may come before that, nor
-                anything that may raise or would do harm in a run that has failed.
+            wait: whether the sites wait for each other at the end of the block. If not, which saves a trip, they hear
+                of bad input when they next :meth:`share` or :meth:`agree`. No other collective call may come before
+                that, nor anything that may raise or would do harm in a run that has failed.
         """
         if self.size == 1:
             yield
@@ -105,44 +172,23 @@ class Sites:
             raise
         except (ValueError, OSError) as error:
             try:
-                self._hear(str(error))
+                self._share_or_complain(self.complaint(error))
             except InputError as first:
                 raise first from error
         except BaseException:
             self.leave()
             raise
         if wait:
-            self.meet()
+            self.share()
 
 
-def to_json(message: Any) -> str:
-    """Compact JSON, with arrays as lists and other objects in print."""
-    return json.dumps(
-        message, separators=(",", ":"), default=lambda item: item.tolist() if hasattr(item, "tolist") else str(item)
-    )
-
-
-def require_equal(settings: Sequence[Mapping[str, Any]]) -> None:
-    """Name the first site whose settings are not those of site 0."""
-    for site, theirs in enumerate(settings[1:], 1):
-        for name, there, here in differences(theirs, settings[0]):
-            raise InputError(f"site {site} has {name} = {there}, but site 0 has {here}")
-
-
-def differences(these: Mapping[str, Any], those: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
-    """The name of each setting that differs, and both values in print. Of long lists, the first entries that differ."""
-    printer = reprlib.Repr()
-    printer.maxstring = printer.maxother = 80
-    for name in {**those, **these}:
-        this, that = these.get(name), those.get(name)
-        # A step size that comes from an eigenvalue may differ in its last digits from one machine to the next.
-        if this == that or (
-            isinstance(this, float) and isinstance(that, float) and math.isclose(this, that, rel_tol=1e-12)
-        ):
-            continue
-        if isinstance(this, list) and isinstance(that, list) and max(len(this), len(that)) > printer.maxlist:
-            index = next(i for i in itertools.count() if this[i : i + 1] != that[i : i + 1])
-            first, second = (printer.repr(side[index]) if side[index:] else "nothing" for side in (this, that))
-            yield f"{name}[{index}]", first, second
-        else:
-            yield name, printer.repr(this), printer.repr(that)
+def _parse(texts: list[bytes], size: int) -> list[Any]:
+    """The words of all sites, in rank order."""
+    try:
+        by_rank = dict(map(json.loads, texts))
+        words = [by_rank[rank] for rank in range(size)]
+        if all(isinstance(word, str) or (isinstance(word, list) and len(word) == 2) for word in words):
+            return [word if isinstance(word, str) else [str(word[0]), word[1]] for word in words]
+    except (ValueError, TypeError, KeyError, RecursionError):
+        pass
+    raise PeerError("a site sent a message that torchdual cannot read: is it running something else?")

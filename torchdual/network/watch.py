@@ -1,8 +1,8 @@
 """Tell a dead or frozen site from a slow one, and find out which it is.
 
 A timeout on the run's own messages can do neither: a site that waits for a frozen one looks frozen itself, and so does
-one with much to compute. So background threads ask every other site for signs of life, over a group of their own. The
-one who asks sets the pace, since sites may differ in their timeouts.
+one with much to compute. So background threads ask the neighbours for signs of life, over a group of their own, and
+pass bad news on. The one who asks sets the pace, since sites may differ in their timeouts.
 """
 
 import contextlib
@@ -50,6 +50,9 @@ class Watch:
         group: a gloo group of all sites, used for nothing else.
         timeout: gives the seconds of silence after which a site is given up.
         alarm: called, from another thread, once waiting for the other sites has become pointless.
+
+    Attributes:
+        neighbours: the sites that are asked and told. Any other is answered if it asks, and may go without a word.
     """
 
     def __init__(self, group: Any, timeout: Callable[[], float], alarm: Callable[[], None]) -> None:
@@ -57,6 +60,8 @@ class Watch:
         # The seconds since a peer was last heard or, if it owes an answer, since it was asked.
         self._silence = {peer: 0.0 for peer in range(group.size()) if peer != self._rank}
         self._asked: set[int] = set()
+        self._gone: set[int] = set()
+        self.neighbours: set[int] = set()
         self._outboxes: dict[int, queue.SimpleQueue[News]] = {peer: queue.SimpleQueue() for peer in self._silence}
         self._news = (News.ALIVE, self._rank, self._rank)  # what happened, to which site, and which site saw it
         self._lock, self._ended, self._stopped = threading.Lock(), threading.Event(), threading.Event()
@@ -78,6 +83,10 @@ class Watch:
                     outbox.put(news)
 
     @property
+    def has_ended(self) -> bool:
+        return self._ended.is_set()
+
+    @property
     def _pace(self) -> float:
         """The silence after which a site is asked. It has the rest of the timeout to answer."""
         return min(max(self._timeout() / 10, PULSE), SLOWEST_PULSE)
@@ -86,7 +95,8 @@ class Watch:
         with contextlib.suppress(RuntimeError):  # the listener reports a lost connection
             while (news := self._outboxes[peer].get()) in (News.ALIVE, News.ASKING):
                 self._group.send([torch.tensor([news, 0, 0])], peer, 0).wait(FOREVER)
-            self._group.send([torch.tensor(self._news)], peer, 0).wait(FOREVER)
+            if peer in self.neighbours:
+                self._group.send([torch.tensor(self._news)], peer, 0).wait(FOREVER)
 
     def _listen(self, peer: int) -> None:
         pulse = torch.zeros(3, dtype=torch.long)
@@ -101,14 +111,18 @@ class Watch:
             news, site, witness = pulse.tolist()
             self._note(News(news), site % self._group.size(), witness % self._group.size())
         except (RuntimeError, ValueError):
-            self._note(News.DIED, peer, self._rank)
+            self._gone.add(peer)
+            if peer in self.neighbours:
+                self._note(News.DIED, peer, self._rank)
 
     def _keep_time(self) -> None:
         # Ticks are counted instead of reading the clock: a process that was itself suspended must not blame others.
         while not self._ended.wait(TICK):
-            for peer in self._silence:
+            for peer in self.neighbours & self._silence.keys():
                 self._silence[peer] += TICK
-                if peer in self._asked:
+                if peer in self._gone:
+                    self._note(News.DIED, peer, self._rank)
+                elif peer in self._asked:
                     if self._silence[peer] > self._timeout() - self._pace:
                         self._note(News.SILENT, peer, self._rank)
                 elif self._silence[peer] >= self._pace:
@@ -131,7 +145,7 @@ class Watch:
         if witness != self._rank:
             return f"{name(site)} stopped answering {name(witness)}: it is frozen, or the link between them is down"
         silent = [peer for peer, seconds in self._silence.items() if peer in self._asked and seconds > TICK]
-        who = ", ".join(map(name, silent if len(silent) == len(self._silence) else [site]))
+        who = ", ".join(map(name, silent if len(silent) == len(self.neighbours & self._silence.keys()) else [site]))
         return f"{who} stopped answering for {self._timeout():g} s: frozen, or the link from {name(witness)} is down"
 
     def stop(self) -> None:

@@ -11,7 +11,7 @@ from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
 from torchdual.objectives.autograd import pull_back
 from torchdual.objectives.centring import Coordinates
-from torchdual.objectives.gaps import GapBound
+from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.threads import computing
 
 Operator = Callable[[Tensor], Tensor]
@@ -34,6 +34,10 @@ class Objective(nn.Module):
         quadratic: whether the Hessians are constant.
         has_conjugate: whether :meth:`maximizer` is available (the paper's "dual friendly").
         flattens: whether the curvature falls on the way to the optimum, so that Newton's steps are too short.
+        couples_scores: whether the loss is a softmax, which calls for shorter steps.
+        by_autograd: whether the gradients come from autograd.
+        empty_agents: how many agents in the whole network hold no data.
+        pooled_floats: the length of a sum that it took for the optimizer's sake, which the totals therefore count.
         revision: rises whenever the functions change, so that optimizers drop what they remember of them.
     """
 
@@ -45,6 +49,10 @@ class Objective(nn.Module):
     quadratic = False
     has_conjugate = False
     flattens = False
+    couples_scores = False
+    by_autograd = True
+    empty_agents = 0
+    pooled_floats = 0
     revision = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -131,8 +139,8 @@ class Objective(nn.Module):
         """How a run shows that it is near the optimum of a smooth objective."""
         return GapBound(lambda point: self.gradient(point.expand(self.n_agents, -1)).sum(0))
 
-    def centred(self, ratio: float) -> tuple["Objective", Coordinates]:
-        """The same problem less the columns' means beyond ``ratio`` deviations, and the way back. Collective."""
+    def centred(self, ratio: float, pool: Pool) -> tuple["Objective", Coordinates]:
+        """The same problem less the columns' means beyond ``ratio`` deviations, and the way back."""
         return self, Coordinates()
 
     def scales(self) -> Tensor:

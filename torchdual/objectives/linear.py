@@ -10,17 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torchdual.errors import InputError
-from torchdual.linalg import gram
 from torchdual.network import Sites
 from torchdual.objectives.base import Objective, Operator
 from torchdual.objectives.centring import Centred, Coordinates
-from torchdual.objectives.gaps import GapBound
+from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.loss import Loss
 from torchdual.objectives.penalized import RowObjective
 from torchdual.objectives.row_duality import RowDuality
 from torchdual.objectives.rows import Rows, arrange
 from torchdual.objectives.shards import Shards, as_matrix, in_order
 
+MOMENTS = ("column_means", "column_squares", "target_means", "target_squares")
 BATCH = 2**20
 """Entries in the largest temporary when many points or vectors are evaluated together."""
 
@@ -31,11 +31,13 @@ class LinearObjective(RowObjective):
     :class:`Logistic` lists the arguments.
     """
 
-    several_targets = False
+    several_targets = by_autograd = False
     loss: Loss
     targets: Tensor
     column_means: Tensor
     column_squares: Tensor
+    target_means: Tensor
+    target_squares: Tensor
 
     def __init__(
         self,
@@ -52,14 +54,16 @@ class LinearObjective(RowObjective):
         data, shares = self._read(shards, flat=True, several_targets=self.several_targets)
         self.intercept = bool(intercept)
         self.loss, targets = self._encode(data)
-        self.known_convex, self.flattens = self.loss.known_convex, self.loss.never_zero
+        self.known_convex, self.flattens = self.loss.known_convex, self.loss.flattens
+        self.couples_scores = self.loss.coupling(torch.zeros(1, targets.shape[1])) is not None
         self.rows: Rows = arrange(data.features, data.counts, self.intercept)
         self.outputs = targets.shape[1]
         # Padding repeats a real target, on which the loss is known to be finite.
         padded = self.rows.blocks.pad(targets, targets[0] if len(targets) else 1)
         self.register_buffer("targets", padded, persistent=False)
         self.register_buffer("row_weights", self.rows.blocks.pad(shares[:, None]), persistent=False)
-        self._pool_moments()
+        self._pool_moments(self.sites.sum)
+        self.pooled_floats = 2 * (self.rows.width + self.outputs)
         penalized = torch.ones(self.outputs, self.rows.width, dtype=torch.float64)
         penalized[:, data.features.shape[1] :] = 0
         self.start_from(torch.zeros_like(penalized).flatten())
@@ -71,34 +75,37 @@ class LinearObjective(RowObjective):
         """The loss, and the ``(rows, outputs)`` float64 targets that it takes."""
         raise NotImplementedError(f"{type(self).__name__} has no loss: use td.LinearModel(shards, loss)")
 
-    def _pool_moments(self) -> None:
+    def _pool_moments(self, pool: Pool) -> None:
         own = [self.rows.pull_back(self.row_weights, squared=squared).sum((0, 1)) for squared in (False, True)]
-        for name, moments in zip(("column_means", "column_squares"), self.sites.sum(torch.stack(own)), strict=True):
+        own += [self.row_weights[:, 0] @ self.targets**power for power in (1, 2)]
+        totals = pool(torch.cat(own)).split([len(part) for part in own])
+        for name, moments in zip(MOMENTS, totals, strict=True):
             self.register_buffer(name, moments, persistent=False)
 
-    def centred(self, ratio: float) -> tuple[Objective, Coordinates]:
+    def centred(self, ratio: float, pool: Pool) -> tuple[Objective, Coordinates]:
         if not self.intercept:
             return self, Coordinates()
         centre, levels = offsets(self.column_means, self.column_squares, ratio), self._target_offsets(ratio)
         centre[-1] = 0
+        centre *= centre.square() > ratio**5 * self.l2  # or the penalty alone keeps the column apart from the intercept
         if not (centre.any() or levels.any()):
             return self, Coordinates()
         twin = copy.copy(self)
         for store in ("_parameters", "_buffers", "_modules"):
             vars(twin)[store] = dict(vars(self)[store])
         twin.rows, twin.targets = self.rows.shifted(centre), self.targets - levels
-        twin._pool_moments()
+        twin._pool_moments(pool)
         # All that is left of a constant column is the rounding of its mean, which must not pass for a feature.
         if (constant := (centre != 0) & (offsets(twin.column_means, twin.column_squares, 100) != 0)).any():
             centre = centre + twin.column_means * constant
             twin.rows = self.rows.shifted(centre)
-            twin._pool_moments()
+            twin._pool_moments(pool)
         coordinates = Centred(centre[:-1], levels)
         twin.models = nn.Parameter(coordinates.to_working(self.models.detach()))
         return twin, coordinates
 
     def _target_offsets(self, ratio: float) -> Tensor:
-        """``(outputs,)``: what may be taken from targets and scores alike. Collective."""
+        """``(outputs,)``: what may be taken from targets and scores alike."""
         return self.targets.new_zeros(self.outputs)
 
     def gap_bound(self) -> GapBound:
@@ -191,10 +198,10 @@ class LinearObjective(RowObjective):
         coupling = self.loss.coupling(scores)
         if coupling is None:
             roots = (self.loss.curvature(scores, self.targets) * self.row_weights).clamp_min_(0).sqrt_()
-            parts = [self._grams(root[:, None], pooled) for root in roots.T]
+            parts = [self.rows.grams(root[:, None], pooled) for root in roots.T]
             hessians = parts[0] if outputs == 1 else x.new_zeros(len(parts[0]), self.dim, self.dim)
         else:
-            hessians = self._grams(coupling * self.row_weights.sqrt(), pooled).neg_()
+            hessians = self.rows.grams(coupling * self.row_weights.sqrt(), pooled).neg_()
         if outputs > 1:
             table = hessians.view(-1, outputs, width, outputs, width)
             own = table.diagonal(dim1=1, dim2=3).zero_()
@@ -202,14 +209,6 @@ class LinearObjective(RowObjective):
             own.copy_(torch.stack(parts, 3) if coupling is None else table.sum(3).neg_().permute(0, 2, 3, 1))
         hessians.diagonal(dim1=1, dim2=2).add_(self.l2_weights, alpha=self.n_agents if pooled else 1)
         return hessians
-
-    def _grams(self, factors: Tensor, pooled: bool) -> Tensor:
-        """``Σ (f ⊗ a)(f ⊗ a)ᵀ`` over the rows ``a`` of each agent, or of all, with ``(slots, k)`` factors ``f``."""
-        batches = self.rows.scaled_batches(factors)
-        if pooled:
-            return sum(_pooled_gram(scaled) for scaled in batches)  # type: ignore[return-value]
-        grams = [gram(scaled) for scaled in batches]
-        return self.rows.blocks.collect(torch.cat(grams) if len(grams) > 1 else grams[0])
 
     def curves_down(self, x: Tensor) -> Tensor:
         curvature = self.loss.curvature(self.scores(x), self.targets) * self.row_weights
@@ -230,7 +229,3 @@ class LinearObjective(RowObjective):
 def offsets(means: Tensor, squares: Tensor, ratio: float) -> Tensor:
     """Those of ``means`` that are more than ``ratio`` standard deviations from zero, and zero for the rest."""
     return torch.where(means.square() * (1 + ratio**2) > squares * ratio**2, means, 0.0)
-
-
-def _pooled_gram(blocks: Tensor) -> Tensor:
-    return gram(blocks.flatten(0, 1)[None]) if blocks.is_contiguous() else gram(blocks).sum(0, keepdim=True)

@@ -22,6 +22,7 @@ class Loss:
             rate lets a run prove its gap one sum earlier.
         nonnegative: whether ``ℓ ≥ 0``, so that a value of zero is an optimum.
         never_zero: whether the loss only approaches its infimum, so that separable data has no optimum.
+        flattens: whether the curvature falls on the way from zero to the optimum, so that longer steps pay.
         known_convex: whether the loss is convex and its derivatives right for certain. If not, ``fit`` probes both.
 
     Example:
@@ -35,6 +36,7 @@ class Loss:
     log_curvature_rate = math.inf
     nonnegative = False
     never_zero = False
+    flattens = False
     known_convex = False
 
     def value(self, scores: Tensor, targets: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ class Sigmoid(BuiltInLoss):
     """``log(1 + exp(−y u))`` for ``y = ±1``."""
 
     log_curvature_rate = 1.0
-    never_zero = True
+    never_zero = flattens = True
 
     def value(self, u: Tensor, y: Tensor) -> Tensor:
         return -torch.nn.functional.logsigmoid(u * y)
@@ -74,7 +74,7 @@ class Softmax(BuiltInLoss):
     """``log Σₖ exp(uₖ) − ⟨y, u⟩`` for one-hot ``y``, booked on the score of the row's class."""
 
     log_curvature_rate = 2.0
-    never_zero = True
+    never_zero = flattens = True
 
     def value(self, u: Tensor, y: Tensor) -> Tensor:
         return -u.log_softmax(-1) * y

@@ -59,14 +59,14 @@ class RowObjective(Objective):
             self._match_columns(data)
         shape = {"width": math.prod(data.features.shape[1:]), "targets a row": math.prod(data.targets.shape[1:])}
         self.sites.agree(shape if flat else {"width": shape["width"]})
-        own = torch.tensor([data.weights.sum(), len(data.weights)], dtype=torch.float64)
-        total, rows = self.sites.sum(own).tolist()
+        held = np.bincount(np.repeat(np.arange(self.n_agents), data.counts), data.weights, self.n_agents)
+        own = torch.tensor([data.weights.sum(), len(data.weights), (held == 0).sum()], dtype=torch.float64)
+        total, rows, empty = self.sites.sum(own).tolist()
         self.rows_per_agent: list[int] = data.counts.tolist()
-        self.total_rows = round(rows)
+        self.total_rows, self.empty_agents = round(rows), round(empty)
         if not total > 0:
             raise InputError("there is nothing to train on: no agent has a row with a weight above zero")
-        owners = np.repeat(np.arange(self.n_agents), data.counts)
-        self._sizes = np.bincount(owners, data.weights, self.n_agents) * (self.total_agents / total)
+        self._sizes = held * (self.total_agents / total)
         return data, data.weights / total
 
     def _match_columns(self, data: Shards) -> None:

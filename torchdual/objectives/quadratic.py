@@ -12,6 +12,16 @@ LIFT = 1e-10
 """What a solve first adds to the diagonal, relatively. It keeps rounding errors out of directions that are flat."""
 
 
+def rounding_error(value: float, origin_value: float, eps: float) -> float:
+    """The error in ``value``. Residuals carry that of the targets, whose size the value at zero shows."""
+    return 8 * eps * math.sqrt(abs(value)) * math.sqrt(max(abs(value), abs(origin_value)))
+
+
+def steepest_slopes(point: Tensor, gradient: Tensor, l1: Tensor) -> Tensor:
+    """The shortest subgradient of a function with an L1 term, given the ``gradient`` of the rest."""
+    return torch.where(point == 0, gradient - gradient.clamp(-l1, l1), gradient + l1 * point.sign())
+
+
 class Quadratic:
     """``F(point + Δ) ≈ value + ⟨gradient, Δ⟩ + ΔᵀHΔ/2``, and the change in an L1 term. All sums are over all agents.
 

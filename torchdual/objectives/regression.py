@@ -35,9 +35,7 @@ class LeastSquares(LinearObjective):
         self.has_conjugate = not self.l1
 
     def _target_offsets(self, ratio: float) -> Tensor:
-        own = torch.stack([self.row_weights[:, 0] @ self.targets**power for power in (1, 2)])
-        means, squares = self.sites.sum(own)
-        return offsets(means, squares, ratio)
+        return offsets(self.target_means, self.target_squares, ratio)
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
         y = as_matrix(y).reshape(-1, self.outputs)

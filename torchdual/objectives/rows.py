@@ -1,6 +1,7 @@
 """All agents' rows in a layout where one kernel call multiplies each with its own agent's model."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
+from torchdual.linalg import gram
+from torchdual.objectives.pairs import Pairs
 from torchdual.sparse import SparseMatrix
 
 CHUNK = 2**19
@@ -104,7 +107,15 @@ class Rows(nn.Module):
         for start in range(0, self.blocks.n_blocks, count):
             yield slice(start, min(start + count, self.blocks.n_blocks))
 
-    def scaled_batches(self, factors: Tensor) -> Iterator[Tensor]:
+    def grams(self, factors: Tensor, pooled: bool) -> Tensor:
+        """``Σ (f ⊗ a)(f ⊗ a)ᵀ`` over the rows ``a`` of each agent, or of all, with ``(n_slots, k)`` factors ``f``."""
+        batches = self._scaled_batches(factors)
+        if pooled:
+            return sum(_pooled_gram(scaled) for scaled in batches)  # type: ignore[return-value]
+        grams = [gram(scaled) for scaled in batches]
+        return self.blocks.collect(torch.cat(grams) if len(grams) > 1 else grams[0])
+
+    def _scaled_batches(self, factors: Tensor) -> Iterator[Tensor]:
         """All blocks, a few at a time, with each row ``a`` as ``f ⊗ a`` for its row ``f`` of ``(n_slots, k)``."""
         by_block = factors.reshape(self.blocks.n_blocks, self.blocks.size, -1)
         for batch in self._batches(factors.shape[1]):
@@ -113,6 +124,10 @@ class Rows(nn.Module):
             else:  # with the rows innermost, the product runs at the speed of memory however narrow they are
                 f, A = by_block[batch].mT.contiguous(), self.dense(batch).mT.contiguous()
                 yield (f[:, :, None] * A[:, None]).flatten(1, 2).mT
+
+
+def _pooled_gram(blocks: Tensor) -> Tensor:
+    return gram(blocks.flatten(0, 1)[None]) if blocks.is_contiguous() else gram(blocks).sum(0, keepdim=True)
 
 
 class DenseRows(Rows):
@@ -187,6 +202,21 @@ class SparseRows(Rows):
 
     def shared_scores(self, weights: Tensor) -> Tensor:
         return self.stacked @ weights.T
+
+    @cached_property
+    def _pairs(self) -> Pairs | None:
+        stacked, blocks = self.stacked.to_scipy(), self.blocks
+        owners = np.repeat(blocks.owner.cpu().numpy(), blocks.size)
+        return Pairs(stacked, owners, blocks.n_agents) if Pairs.pay_off(stacked, blocks.n_agents) else None
+
+    def grams(self, factors: Tensor, pooled: bool) -> Tensor:
+        if factors.shape[1] == 1 and factors.is_cpu and factors.dtype == torch.float64 and self._pairs:
+            return self._pairs.grams(factors.detach()[:, 0].square(), pooled).to(factors)
+        return super().grams(factors, pooled)
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        vars(self).pop("_pairs", None)  # the entries may be about to change their precision
+        return super()._apply(*arguments, **options)
 
     def column_bounds(self) -> Tensor:
         values = self.stacked.values

@@ -3,7 +3,10 @@
 from torchdual.optim.admm import ADMM
 from torchdual.optim.base import DecentralizedOptimizer
 from torchdual.optim.dual_fgm import DualFGM
+from torchdual.optim.local import Oracle
+from torchdual.optim.mixing import Mixing
+from torchdual.optim.newton import Newton
 
 SOLVERS: dict[str, type[DualFGM | ADMM]] = {"fgm": DualFGM, "admm": ADMM}
 
-__all__ = ["ADMM", "DecentralizedOptimizer", "DualFGM"]
+__all__ = ["ADMM", "DecentralizedOptimizer", "DualFGM", "Mixing", "Newton", "Oracle"]

@@ -1,31 +1,34 @@
 """Decentralized ADMM with the same curvature weights as the default dual method."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdual.optim.base import DecentralizedOptimizer, State
-from torchdual.optim.proximal import MEMORY_BUDGET, Proximal, curvature_settings
-
-RELAXATION = 1.8
+from torchdual.errors import InputError
+from torchdual.objectives.base import Operator
+from torchdual.optim import tuning
+from torchdual.optim.gossip_state import GossipState
+from torchdual.optim.proximal import Proximal
+from torchdual.optim.weighted import WeightedOptimizer
 
 
 class _Splitting(Proximal):
-    balance = (0.5, 8.0)
-    forcing = 0.1  # over-relaxation damps the fastest mode only to 0.8, and an error adds 1.8 times this
+    balance = tuning.ADMM_BALANCE
+    forcing = tuning.ADMM_FORCING
 
-    def stiffness(self, state: State) -> float:
+    def stiffness(self, state: GossipState) -> float:
         # With approximate weights the best penalty is the geometric mean of the curvatures that they misjudge.
-        return super().stiffness(state) / math.sqrt(state["scale"] * self.gap * (2 - self.gap))
+        return super().stiffness(state) / math.sqrt(state.scale * self.gap * (2 - self.gap))
 
     def stage_length(self) -> int:
         """A stage only spaces the audits here: nothing restarts."""
-        return max(2, round(0.6 / math.sqrt(self.gap)))
+        return max(2, round(tuning.ADMM_STAGE_LENGTH / math.sqrt(self.gap)))
 
 
-class ADMM(DecentralizedOptimizer):
+class ADMM(WeightedOptimizer[GossipState]):
     """Minimize ``Σᵢ fᵢ(x)`` over a graph by over-relaxed ADMM, with penalties that follow the agents' curvature.
 
     One :meth:`step` takes one exchange of models. With edge weights ``Mᵢⱼ``, ``Sᵢ = Σⱼ Mᵢⱼ`` and ``r = 1.8``::
@@ -35,7 +38,7 @@ class ADMM(DecentralizedOptimizer):
         zᵢ −= r (ρ/2) Σⱼ Mᵢⱼ (xᵢ − xⱼ)
         x̄ᵢ += r (xᵢ − x̄ᵢ)
 
-    The arguments are those of :class:`DualFGM`.
+    The arguments are those of :class:`DualFGM`, but the mixing is always gossip.
 
     Example:
         >>> import torchdual as td
@@ -44,41 +47,37 @@ class ADMM(DecentralizedOptimizer):
         [5.0]
     """
 
-    proximal: _Splitting
+    state_type = GossipState
 
-    def __init__(
-        self,
-        objective: Any,
-        graph: Any,
-        *,
-        share_hessians: bool = True,
-        curvature: str = "auto",
-        memory_budget: float = MEMORY_BUDGET,
-    ) -> None:
-        super().__init__(objective, graph, **curvature_settings(share_hessians, curvature, memory_budget))
+    def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
+        if mixing not in ("auto", "gossip"):
+            raise InputError(f"ADMM only gossips: leave out mixing={mixing!r}, or use DualFGM (solver 'fgm')")
         self.proximal = _Splitting(self)
 
-    def _start(self, state: State) -> None:
+    def _start(self, state: GossipState) -> None:
         self.proximal.start(state)
-        state["centre"] = state["x"]
+        state.relaxed = state.x
 
-    def _iterate(self, state: State) -> Tensor:
-        parts = self.proximal
-        if state["stage_step"] == 0:
-            parts.open_stage(state, state["centre"])
-        x = parts.solve(state, state["z"])
+    def _iterate(self, state: GossipState) -> Tensor:
+        parts, r = self.proximal, tuning.RELAXATION
+        if state.stage_step == 0:
+            parts.open_stage(state, state.relaxed)
+        x = parts.solve(state, state.z)
         disagreement = parts.share(state)
-        state["z"] = state["z"] - RELAXATION * state["stiffness"] / 2 * disagreement
-        state["centre"] = torch.lerp(state["centre"], x, RELAXATION)
-        # The anchor is linear in the centre, so it follows without another exchange.
-        state["anchor"] = torch.lerp(state["anchor"], parts.anchor(state["weighted_x"], disagreement), RELAXATION)
+        state.z = state.z - r * state.stiffness / 2 * disagreement
+        state.relaxed = torch.lerp(state.relaxed, x, r)
+        # The anchor is linear in the relaxed models, so it follows without another exchange.
+        state.anchor = torch.lerp(state.anchor, parts.anchor(state.weighted_x, disagreement), r)
 
-        models = parts.solver.model(state)
-        parts.solver.recentre(state)
-        state["stage_step"] += 1
-        if state["stage_step"] >= parts.stage_length():
-            parts.close_stage(state, disagreement)
+        models = parts.models(state)
+        parts.recentre_l1(state)
+        state.stage_step += 1
+        if state.stage_step >= parts.stage_length():
+            parts.close_stage(state)
         return models
 
     def upcoming_rounds(self) -> int:
-        return self.proximal.upcoming_rounds(self.run_state)
+        return self.proximal.upcoming_rounds(self.memory)
+
+    def rough_solver(self) -> Operator | None:
+        return self.proximal.rough_solver(self.memory) if self.memory and not self._outdated else None

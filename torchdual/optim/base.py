@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,14 +13,13 @@ from torchdual.errors import InputError
 from torchdual.graph import Graph, as_graph
 from torchdual.network import Network, Traffic
 from torchdual.objectives import LocalModules, Objective
+from torchdual.objectives.base import Operator
+from torchdual.objectives.centring import Coordinates
+from torchdual.optim import formats
+from torchdual.optim.state import DualState, Findings, State
+from torchdual.threads import computing
 
-if TYPE_CHECKING:
-    from torchdual.optim.proximal import Proximal
-
-State = dict[str, Any]
-"""All that changes during a run, flat: tensors, numbers and booleans."""
-
-STATE_FORMAT = 1
+S = TypeVar("S", bound=State)
 
 # Torch wraps these to hide them from its compiler, whose import then takes longer than most runs.
 _state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
@@ -39,37 +38,68 @@ def as_objective(objective: Any) -> Objective:
     return objective
 
 
-class DecentralizedOptimizer(torch.optim.Optimizer):
-    """A method is a first state (:meth:`_start`) and an update (:meth:`_iterate`) that writes ``objective.models``.
+class _Group(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        if key == "lr":
+            raise InputError(
+                "this optimizer finds its own steps and has no learning rate, so a scheduler has nothing to change: "
+                "leave the scheduler out, or use a method with a step, such as td.NIDS"
+            )
+        raise KeyError(key)
+
+
+class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
+    """A method is a type of state, its first value (:meth:`_start`) and an update (:meth:`_iterate`).
 
     Attributes:
+        working: the objective as the method sees it. It is ``objective``, unless columns had to be centred.
+        coordinates: the way between the two.
+        memory: the typed state, or None before the first step.
+        mixing: ``"tree"`` or ``"gossip"``, the way in which agents combine their models.
         planned_steps: the iterations that a theorem prescribes, after which ``fit`` ends; otherwise None.
-        proximal: the weights and local problems of a method that shares curvature, which the stopping check may
-            then pool; otherwise None.
+        pools_hessians: whether full Hessians travel anyway, so that the stopping rule may sum them.
+        sums_values: whether every step has :meth:`findings`.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
+        tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
     """
 
+    state_type: type[S]
+    mixing = "gossip"
     planned_steps: int | None = None
-    proximal: "Proximal | None" = None
+    pools_hessians = False
+    sums_values = False
     warm = False
+    tol = 0.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = computing()(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, objective: Any, graph: Any, **settings: Any) -> None:
-        self.objective = as_objective(objective)
-        self.network = self._connect(graph)
-        super().__init__([self.objective.models], settings)
-        # A subclass may talk to other sites while it sets itself up. What it adds is compared before the first step.
-        self.objective.sites.agree(DecentralizedOptimizer.settings(self))
-
-    def _connect(self, graph: Any) -> Network:
-        objective = self.objective
+        self.objective = self.working = objective = as_objective(objective)
+        self.coordinates = Coordinates()
+        self.memory: S | None = None
+        self._outdated = False
+        self._built_for = self._problem()
         with objective.sites.together(wait=False):
-            network = Network(as_graph(graph, objective.total_agents), objective.sites, objective.agents_per_site)
-        return network.to(objective.models.device, objective.models.dtype)
+            graph = as_graph(graph, objective.total_agents)
+        # Sites that differed in the graph would wait for each other on different links.
+        objective.sites.agree(
+            {"agents": graph.n_agents, "graph": graph.fingerprint} if objective.sites.size > 1 else {}
+        )
+        self.network = Network(graph, objective.sites, objective.agents_per_site)
+        if objective.pooled_floats:
+            self.network.count_earlier_sum(objective.pooled_floats)
+        super().__init__([objective.models], settings)
+        # A subclass may talk to other sites while it sets itself up. What it adds is compared before the first step.
+        self.network.agree(DecentralizedOptimizer.settings(self))
+        self.network.to(objective.models.device, objective.models.dtype)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
             raise InputError("a decentralized optimizer trains its objective's models and takes no other parameters")
-        self.param_groups.append({**self.defaults, **param_group})
+        self.param_groups.append(_Group({**self.defaults, **param_group}))
 
     @property
     def graph(self) -> Graph:
@@ -81,48 +111,98 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         return self.network.traffic
 
     @property
-    def run_state(self) -> State:
-        """This optimizer's entry of ``state``; empty before the first step."""
-        return self.state[self.objective.models]
+    def run_state(self) -> dict[str, Any]:
+        """The fields of ``memory`` by name; empty before the first step."""
+        return vars(self.memory) if self.memory else {}
 
     @property
     def steps(self) -> int:
-        return self.run_state.get("step", 0)
+        return self.memory.step if self.memory else 0
 
     @property
     def duals(self) -> Tensor | None:
         """``(n_agents, dim)``: the multipliers ``zᵢ``, which sum to zero over the network; None for a primal method."""
-        return self.run_state.get("z")
+        return self.coordinates.slopes_to_own(self.memory.z) if isinstance(self.memory, DualState) else None
 
     def upcoming_rounds(self) -> int:
         """The rounds that the next step will take."""
         return 1
 
-    def _start(self, state: State) -> None:
+    def findings(self) -> Findings | None:
+        """What the last step has learnt of the pooled objective, if the method sums it anyway."""
+        return None
+
+    def rough_solver(self) -> Operator | None:
+        """A rough inverse of the pooled Hessian, from curvature that is shared anyway. Collective."""
+        return None
+
+    def _build(self) -> None:
+        """Derive again what the method keeps of its objective, which has changed."""
+
+    def _start(self, state: S) -> None:
         raise NotImplementedError
 
-    def _iterate(self, state: State) -> Tensor:
-        """Advance ``state`` by one iteration and return the agents' new models."""
+    def _iterate(self, state: S) -> Tensor:
+        """Advance ``state`` by one iteration and return the agents' new models, in the working coordinates."""
         raise NotImplementedError
 
     def local_gradient(self, x: Tensor, needed: Tensor | int = 1) -> Tensor:
         """The objective's gradient, counted as a call by each agent that ``needed`` it."""
-        self.run_state["gradient_calls"] += needed
-        return self.objective.gradient(x)
+        self.count_gradient(needed)
+        return self.working.gradient(x)
 
-    @torch.no_grad()
+    def count_gradient(self, needed: Tensor | int = 1) -> None:
+        assert self.memory is not None
+        self.memory.gradient_calls += needed
+
+    def _problem(self) -> tuple[Any, ...]:
+        return self.objective.revision, self.objective.models.dtype, self.objective.models.device
+
+    def prepare(self) -> None:
+        """Catch up with what was done to the objective since the last step: new models, a new penalty. Collective."""
+        models = self.objective.models.detach()
+        if self._built_for != self._problem():
+            self._built_for, self._outdated = self._problem(), self.memory is not None
+            self.network.to(models.device, models.dtype)
+            self._build()
+        if self.working is not self.objective and (self.memory is None or self._outdated):
+            self.working.models.detach().copy_(self.coordinates.to_working(models))
+
+    def publish(self, models: Tensor) -> None:
+        """Make ``models``, which are in the working coordinates, the agents' own."""
+        self.working.models.detach().copy_(models)
+        if self.working is not self.objective:
+            self.objective.models.detach().copy_(self.coordinates.to_own(models))
+
+    def _begin(self) -> S:
+        self.network.agree(self.settings())
+        counter = torch.zeros_like(self.objective.models[:, 0], dtype=torch.long)
+        past = self.memory or State(0, counter, counter.clone())
+        self.memory = state = self.state_type(past.step, past.gradient_calls, past.finite_steps, centred=True)
+        self.warm, self._outdated = self.warm or self._outdated, False
+        self._start(state)
+        return state
+
+    def _read_param_group(self, group: dict[str, Any]) -> None:
+        """Take up what was edited in ``param_groups``, or refuse it."""
+        for key, value in group.items():
+            if (key in self.defaults and value != self.defaults[key]) or (key == "lr" and key not in self.defaults):
+                raise InputError(
+                    f"param_groups[0][{key!r}] was set to {value!r}, but {type(self).__name__} cannot change it "
+                    "during a run: build a new optimizer, which starts from the objective's present models"
+                )
+
+    @computing()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run one outer iteration. Gradients come from the objective, so ``closure`` is only evaluated and returned."""
-        state, models = self.run_state, self.objective.models
-        if not state:
-            self.objective.sites.agree(self.settings())
-            self.network.to(models.device, models.dtype)
-            counter = torch.zeros(len(models), dtype=torch.long, device=models.device)
-            state.update(step=0, gradient_calls=counter, finite_steps=counter.clone())
-            self._start(state)
-        models.copy_(self._iterate(state))
-        state["step"] += 1
-        state["finite_steps"] += models.sum(1).isfinite()  # tells later where a NaN began
+        with torch.no_grad():
+            self._read_param_group(self.param_groups[0])
+            self.prepare()
+            state = self._begin() if self.memory is None or self._outdated else self.memory
+            self.publish(models := self._iterate(state))
+            state.step += 1
+            state.finite_steps += models.sum(1).isfinite()
+            self.state[self.objective.models] = self.run_state
         with torch.enable_grad():
             return closure() if closure else None
 
@@ -132,35 +212,54 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         method.pop("differentiable", None)  # the base class adds it to a loaded or copied optimizer
         return {**method, "agents": self.graph.n_agents, "graph": self.graph.fingerprint, **self.objective.settings()}
 
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of the state, with the models and the counts. ``torch.load(weights_only=True)`` can read it."""
-        saved = copy.deepcopy(_state_dict(self))
-        saved.update(format=STATE_FORMAT, settings=self.settings(), traffic=asdict(self.traffic))
-        saved["models"] = self.objective.models.detach().clone()
+    def comparable(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """``saved`` settings, with this optimizer's own wherever it could go on from that run in spite of them."""
         return saved
 
+    def _follow(self, saved: dict[str, Any], centred: bool) -> None:
+        """Go on in the way of the run that had the ``saved`` settings."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state, with the models and the counts. ``torch.load(weights_only=True)`` can read it."""
+        if self.memory:
+            self.state[self.objective.models] = self.memory.to_plain()
+        saved = copy.deepcopy(_state_dict(self))
+        saved.update(format=formats.FORMAT, settings=self.settings(), traffic=asdict(self.traffic))
+        saved.update(models=self.objective.models.detach().clone(), working_models=self.working.models.detach().clone())
+        saved["outdated"] = self.memory is not None and (self._outdated or self._built_for != self._problem())
+        return saved
+
+    @computing()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`. A state of another method, graph or objective is refused, unchanged."""
-        if state_dict.get("format") != STATE_FORMAT:
-            raise InputError(f"the state has format {state_dict.get('format')!r}; this version reads {STATE_FORMAT}")
-        ours, theirs = self.settings(), state_dict["settings"]
+        saved = formats.upgrade(state_dict)
+        ours, theirs = self.settings(), self.comparable(saved["settings"])
         if changed := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
             details = "; ".join(f"{key} is {theirs.get(key)!r} there and {ours.get(key)!r} here" for key in changed)
             raise InputError(f"the saved state belongs to another run: {details}")
-        models = self.objective.models
-        if state_dict["models"].shape != models.shape:
-            raise InputError(f"the saved models are {tuple(state_dict['models'].shape)}, not {tuple(models.shape)}")
-        # The base class would cast counters to floats. It still runs the load hooks, once the state is in place.
-        state = state_dict["state"].get(0, {})
-        state = {key: v.to(models.device, copy=True) if isinstance(v, Tensor) else v for key, v in state.items()}
+        models, plain = self.objective.models, saved["state"].get(0)
+        if saved["models"].shape != models.shape:
+            raise InputError(f"the saved models are {tuple(saved['models'].shape)}, not {tuple(models.shape)}")
 
+        # The base class would cast counters to floats. It still runs the load hooks, once the state is in place.
         def restore(_: Any) -> None:
-            self.state[models] = state
-            self.network.traffic = Traffic(**state_dict["traffic"])
-            models.detach().copy_(state_dict["models"])
+            self.prepare()
+            if plain:
+                self._follow(saved["settings"], plain.get("centred", False))
+            self.memory = self.state_type.from_plain(plain, models.device) if plain else None
+            self.state[models], self._outdated = self.run_state, saved["outdated"]
+            self.param_groups[0] = _Group({**self.param_groups[0], **self._fixed_defaults()})
+            self.network.settle()
+            self.network.traffic = Traffic(**saved["traffic"])
+            self.working.models.detach().copy_(saved["working_models"])
+            models.detach().copy_(saved["models"])
 
         with self.register_load_state_dict_post_hook(restore, prepend=True):
-            _load_state_dict(self, {**state_dict, "state": {}})
+            _load_state_dict(self, {**saved, "state": {}})
+
+    def _fixed_defaults(self) -> dict[str, Any]:
+        """The entries of ``param_groups`` that no edit can change."""
+        return self.defaults
 
     def __getstate__(self) -> dict[str, Any]:
         """Unlike the base class, keep the objective and the network. Like it, drop hooks."""

@@ -6,6 +6,7 @@ instead of two past iterates: the iterates are the same, and rounding errors do 
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -14,29 +15,53 @@ from torch import Tensor
 from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.network.gossip import Metropolis
-from torchdual.optim.base import DecentralizedOptimizer, State
-from torchdual.optim.classes import FunctionClass
-from torchdual.optim.oracles import ExactOracle, InnerFGM, next_alpha
+from torchdual.optim.base import DecentralizedOptimizer, S
+from torchdual.optim.function_class import FunctionClass
+from torchdual.optim.nesterov import ExactOracle, InnerFGM, next_alpha
+from torchdual.optim.state import UNSET, DualState, State
 
 __all__ = ["EXTRA", "NIDS", "AccDNGD", "DIGing", "DualAscent"]
 
 
-class _Baseline(DecentralizedOptimizer):
-    """A method with one constant step size, kept as ``defaults["step"]``."""
+@dataclass(eq=False)
+class PrimalState(State):
+    x: Tensor = UNSET
+    correction: Tensor = UNSET
+    """EXTRA's and NIDS's multiplier."""
+    gradient: Tensor = UNSET
+    tracker: Tensor = UNSET
+    """Each agent's estimate of the mean gradient."""
+    y: Tensor = UNSET
+    v: Tensor = UNSET
+    alpha: float = 0.0
+    """With ``y`` and ``v``, Acc-DNGD's momentum."""
+
+
+class _Baseline(DecentralizedOptimizer[S]):
+    """A method with a step size, which ``param_groups[0]`` holds as ``"step"`` and, for schedulers, as ``"lr"``."""
 
     def __init__(self, objective: Any, graph: Any, *, step: float | None = None) -> None:
         super().__init__(objective, graph)
+        self._build()
+        self._set(step=self._safe_step() if step is None else positive("step", step))
+        self.step_size = self.param_groups[0]["lr"] = self.defaults["step"]
+
+    def _build(self) -> None:
         self.constants = FunctionClass.of(self.objective, self.network)
         self._prepare()
-        self._set(step=self._safe_step() if step is None else positive("step", step))
 
     def _set(self, **settings: Any) -> None:
         self.defaults.update(settings)
         self.param_groups[0].update(settings)
 
-    @property
-    def step_size(self) -> float:
-        return self.defaults["step"]
+    def _fixed_defaults(self) -> dict[str, Any]:
+        return {key: value for key, value in self.defaults.items() if key != "step"}
+
+    def _read_param_group(self, group: dict[str, Any]) -> None:
+        edited = "lr" if group.get("lr", self.step_size) != self.step_size else "step"
+        step = positive(f"param_groups[0][{edited!r}]", float(group[edited]), or_zero=True)
+        self.step_size = group["step"] = group["lr"] = step
+        super()._read_param_group({key: value for key, value in group.items() if key not in ("step", "lr")})
 
     def _prepare(self) -> None:
         raise NotImplementedError
@@ -45,7 +70,8 @@ class _Baseline(DecentralizedOptimizer):
         raise NotImplementedError
 
 
-class _Primal(_Baseline):
+class _Primal(_Baseline[PrimalState]):
+    state_type = PrimalState
     relative_step: float
     """The default step times ``L``."""
 
@@ -56,19 +82,19 @@ class _Primal(_Baseline):
     def _safe_step(self) -> float:
         return self.relative_step / (self.constants.smoothness or 1.0)
 
-    def _start(self, state: State) -> None:
+    def _start(self, state: PrimalState) -> None:
         self.laplacian.to(self.objective.models)
-        state["x"] = self.objective.models.detach().clone()
+        state.x = self.objective.models.detach().clone()
 
     def _mix(self, *parts: Tensor) -> tuple[Tensor, ...]:
         """``(I − Λ)`` times each of ``parts``, sent together in one round."""
         message = torch.cat(parts, 1)
         return (message - self.laplacian(message)).chunk(len(parts), 1)
 
-    def _track(self, state: State, mixed: Tensor, point: Tensor) -> None:
+    def _track(self, state: PrimalState, mixed: Tensor, point: Tensor) -> None:
         """Update each agent's estimate of the mean gradient with the change in its own."""
         gradient = self.local_gradient(point)
-        state["tracker"], state["gradient"] = mixed + gradient - state["gradient"], gradient
+        state.tracker, state.gradient = mixed + gradient - state.gradient, gradient
 
 
 class EXTRA(_Primal):
@@ -85,15 +111,15 @@ class EXTRA(_Primal):
 
     relative_step = 1 / 2
 
-    def _start(self, state: State) -> None:
+    def _start(self, state: PrimalState) -> None:
         super()._start(state)
-        state["correction"] = torch.zeros_like(state["x"])
+        state.correction = torch.zeros_like(state.x)
 
-    def _iterate(self, state: State) -> Tensor:
-        x, pull = state["x"], 4 / 3 * self.laplacian(state["x"])
-        state["x"] = x - pull - self.step_size * self.local_gradient(x) - state["correction"]
-        state["correction"] = state["correction"] + pull / 2
-        return state["x"]
+    def _iterate(self, state: PrimalState) -> Tensor:
+        x, pull = state.x, 4 / 3 * self.laplacian(state.x)
+        state.x = x - pull - self.step_size * self.local_gradient(x) - state.correction
+        state.correction = state.correction + pull / 2
+        return state.x
 
 
 class NIDS(_Primal):
@@ -117,15 +143,15 @@ class NIDS(_Primal):
 
     relative_step = 1.0
 
-    def _start(self, state: State) -> None:
+    def _start(self, state: PrimalState) -> None:
         super()._start(state)
-        state["correction"] = torch.zeros_like(state["x"])
+        state.correction = torch.zeros_like(state.x)
 
-    def _iterate(self, state: State) -> Tensor:
-        trial = state["x"] - self.step_size * self.local_gradient(state["x"]) - state["correction"]
+    def _iterate(self, state: PrimalState) -> Tensor:
+        trial = state.x - self.step_size * self.local_gradient(state.x) - state.correction
         pull = self.laplacian(trial)
-        state["x"], state["correction"] = trial - pull, state["correction"] + pull
-        return state["x"]
+        state.x, state.correction = trial - pull, state.correction + pull
+        return state.x
 
 
 class DIGing(_Primal):
@@ -145,15 +171,15 @@ class DIGing(_Primal):
 
     relative_step = 1 / 4
 
-    def _start(self, state: State) -> None:
+    def _start(self, state: PrimalState) -> None:
         super()._start(state)
-        state["tracker"] = state["gradient"] = self.local_gradient(state["x"])
+        state.tracker = state.gradient = self.local_gradient(state.x)
 
-    def _iterate(self, state: State) -> Tensor:
-        x, tracker = self._mix(state["x"], state["tracker"])
-        state["x"] = x - self.step_size * state["tracker"]
-        self._track(state, tracker, state["x"])
-        return state["x"]
+    def _iterate(self, state: PrimalState) -> Tensor:
+        x, tracker = self._mix(state.x, state.tracker)
+        state.x = x - self.step_size * state.tracker
+        self._track(state, tracker, state.x)
+        return state.x
 
 
 class AccDNGD(_Primal):
@@ -200,31 +226,31 @@ class AccDNGD(_Primal):
             if decay:
                 raise InputError("the strongly convex form has a constant step: set decay=0 or strongly_convex=False")
 
-    def _start(self, state: State) -> None:
+    def _start(self, state: PrimalState) -> None:
         super()._start(state)
-        state["y"] = state["v"] = state["x"]
-        state["tracker"] = state["gradient"] = self.local_gradient(state["y"])
+        state.y = state.v = state.x
+        state.tracker = state.gradient = self.local_gradient(state.y)
         curvature = self.constants.strong_convexity if self.defaults["strongly_convex"] else self.constants.smoothness
-        state["alpha"] = math.sqrt(self.step_size * (curvature or 1.0))
+        state.alpha = math.sqrt(self.step_size * (curvature or 1.0))
 
-    def _iterate(self, state: State) -> Tensor:
-        k, decay, alpha, s = state["step"], self.defaults["decay"], state["alpha"], state["tracker"]
+    def _iterate(self, state: PrimalState) -> Tensor:
+        k, decay, alpha, s = state.step, self.defaults["decay"], state.alpha, state.tracker
         eta = self.step_size / (k + 1) ** decay
-        y, v, tracker = self._mix(state["y"], state["v"], s)
+        y, v, tracker = self._mix(state.y, state.v, s)
         x = y - eta * s
         if self.defaults["strongly_convex"]:
             v = torch.lerp(v, y, alpha) - eta / alpha * s
             y = (x + alpha * v) / (1 + alpha)
         else:
             v = v - eta / alpha * s
-            state["alpha"], _ = next_alpha(alpha * ((k + 1) / (k + 2)) ** (decay / 2), 0.0)
-            y = torch.lerp(x, v, state["alpha"])
-        state.update(x=x, y=y, v=v)
+            state.alpha, _ = next_alpha(alpha * ((k + 1) / (k + 2)) ** (decay / 2), 0.0)
+            y = torch.lerp(x, v, state.alpha)
+        state.x, state.y, state.v = x, y, v
         self._track(state, tracker, y)
         return x
 
 
-class DualAscent(_Baseline):
+class DualAscent(_Baseline[DualState]):
     """The paper's Algorithm 3 without momentum: ``xᵢ = argmax ⟨zᵢ, x⟩ − fᵢ(x)``, then ``z⁺ = z − step·Wx``.
 
     ``W`` is the graph's Laplacian. Without a closed-form conjugate, an inner fast gradient method continues from the
@@ -235,6 +261,8 @@ class DualAscent(_Baseline):
         graph: as for ``DualFGM``.
         step: by default ``μ/λmax``; any step below twice that converges.
     """
+
+    state_type = DualState
 
     def _prepare(self) -> None:
         constants = self.constants
@@ -250,10 +278,10 @@ class DualAscent(_Baseline):
     def _safe_step(self) -> float:
         return self.constants.strong_convexity / self.graph.lambda_max
 
-    def _start(self, state: State) -> None:
-        state["z"] = torch.zeros_like(self.objective.models)
+    def _start(self, state: DualState) -> None:
+        state.z = torch.zeros_like(self.objective.models)
 
-    def _iterate(self, state: State) -> Tensor:
-        x = self.oracle(state["z"])
-        state["z"] = state["z"] - self.step_size * self.network.laplacian(x)
+    def _iterate(self, state: DualState) -> Tensor:
+        x = self.oracle(state.z)
+        state.z = state.z - self.step_size * self.network.laplacian(x)
         return x

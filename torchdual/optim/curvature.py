@@ -6,11 +6,17 @@ combination of matrices. The network can then sum and average curvature like any
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdual.linalg import cholesky, solve_cholesky, solve_lower
 from torchdual.objectives import Objective
+from torchdual.objectives.base import Operator
+from torchdual.optim import tuning
+from torchdual.optim.base import DecentralizedOptimizer
+from torchdual.optim.state import CurvatureState
 
 
 class Form:
@@ -18,15 +24,24 @@ class Form:
 
     name = "diagonal"
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    def __init__(self, optimizer: DecentralizedOptimizer[Any]) -> None:
+        self.optimizer, self.objective = optimizer, optimizer.working
+
+    @property
+    def state(self) -> CurvatureState:
+        assert self.optimizer.memory is not None
+        return self.optimizer.memory
 
     def prepare(self, x: Tensor) -> None:
-        """Set up what all agents share, once, before the first :meth:`measure`."""
+        """Set up what all agents share, once ``state.typical`` is known and before the first :meth:`measure`."""
 
     def measure(self, x: Tensor) -> Tensor:
         """The local Hessians at ``x``, in this form."""
         return self.objective.hessian_diagonal(x)
+
+    def measure_total(self, x: Tensor) -> Tensor:
+        """``(1, ·)``: their sum over this site's agents."""
+        return self.measure(x).sum(0, keepdim=True)
 
     def diagonal(self, matrices: Tensor) -> Tensor:
         """A writable view of the diagonal part."""
@@ -46,6 +61,10 @@ class Form:
         """``(n_agents, 1)``: ``xᵀA⁻¹x``."""
         return (x * self.solve(factors, x)).sum(1, keepdim=True)
 
+    def pooled_solver(self, matrices: Tensor, floor: Tensor) -> Operator | None:
+        """The inverse of the sum of all agents' ``matrices``, if it is worth a reduction beside their diagonal."""
+        return None
+
     def pack(self, matrices: Tensor) -> Tensor:
         """The numbers that have to be sent."""
         return matrices
@@ -56,15 +75,20 @@ class Form:
 
 
 class Scalar(Form):
-    """One number an agent, its mean curvature: all that is sent when Hessians are kept private."""
+    """One number an agent, its curvature relative to the typical one: all that is sent when Hessians stay private."""
 
     name = "scalar"
 
+    @property
+    def _units(self) -> Tensor:
+        """A run that began in format 1 has none."""
+        return self.state.typical if len(self.state.typical) else torch.ones_like(self.objective.l2_weights)
+
     def pack(self, matrices: Tensor) -> Tensor:
-        return matrices.mean(1, keepdim=True)
+        return (matrices / self._units).mean(1, keepdim=True)
 
     def unpack(self, packed: Tensor) -> Tensor:
-        return packed.repeat(1, self.objective.dim)
+        return packed * self._units
 
 
 class Full(Form):
@@ -74,6 +98,9 @@ class Full(Form):
 
     def measure(self, x: Tensor) -> Tensor:
         return self.objective.hessian(x).flatten(1)
+
+    def measure_total(self, x: Tensor) -> Tensor:
+        return self.objective.total_hessian(x).reshape(1, -1)
 
     def _square(self, matrices: Tensor) -> Tensor:
         return matrices.view(-1, self.objective.dim, self.objective.dim)
@@ -100,6 +127,19 @@ class Full(Form):
         return unpack_triangles(packed)
 
 
+class Triangular(Full):
+    """The same, factored for a few solves: a third of the work to factor, and more for each solve."""
+
+    def factor(self, matrices: Tensor) -> Tensor:
+        return cholesky(self._square(matrices), tuning.FLOOR)
+
+    def solve(self, factors: Tensor, x: Tensor) -> Tensor:
+        return solve_cholesky(factors, x)
+
+    def squared_norm(self, factors: Tensor, x: Tensor) -> Tensor:
+        return solve_lower(factors, x).square().sum(1, keepdim=True)
+
+
 @lru_cache(maxsize=2)
 def _triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     rows, columns = torch.triu_indices(size, size, device=device)
@@ -120,28 +160,26 @@ def unpack_triangles(packed: Tensor) -> Tensor:
 
 
 def inverse_root(matrices: Tensor) -> Tensor:
-    """``R`` with ``R Rᵀ ≈ A⁻¹`` for a batch of symmetric ``A``.
-
-    Each ``A`` is scaled to a unit diagonal, so the result does not depend on the features' units, and is shifted by
-    the least amount that lets it be factored. A solve through ``R`` is positive definite whatever the rounding.
-    """
-    info = torch.finfo(matrices.dtype)
-    scale = matrices.diagonal(dim1=1, dim2=2).abs().clamp_min(info.tiny**0.5).rsqrt()
-    scaled = (matrices * scale[:, :, None]).mul_(scale[:, None, :])
+    """``R`` with ``R Rᵀ ≈ A⁻¹`` for a batch of symmetric ``A``."""
     identity = torch.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
-    shift = 16 * info.eps
-    scaled.diagonal(dim1=1, dim2=2).clamp_min_(1).add_(shift)
-    lower, failed = torch.linalg.cholesky_ex(scaled)
-    while failed.any():
-        shift, again = 100 * shift, failed.bool()
-        retry = scaled[again] + shift * identity if shift < 1e4 else identity.expand_as(scaled[again])
-        lower[again], failed[again] = torch.linalg.cholesky_ex(retry)
-    return torch.linalg.solve_triangular(lower, identity, upper=False).mT.mul_(scale[:, :, None])
+    return torch.linalg.solve_triangular(cholesky(matrices), identity, upper=False).mT
 
 
 def solve_with_root(roots: Tensor, x: Tensor) -> Tensor:
     """``A⁻¹x`` for each row of ``x``, from :func:`inverse_root`."""
     return torch.bmm(torch.bmm(x[:, None], roots), roots.mT)[:, 0]
+
+
+def never_flat(diagonal: Tensor) -> Tensor:
+    """A Hessian's diagonal, with the mean of the other entries where it is zero."""
+    flat = diagonal == 0
+    return torch.where(flat, diagonal[~flat].abs().mean().nan_to_num(1.0), diagonal.abs())
+
+
+def least_weights(objective: Objective, typical: Tensor) -> Tensor:
+    """``(dim,)``: what keeps the weights of unpenalised parameters above zero."""
+    part = max(tuning.FLOOR, 100 * torch.finfo(typical.dtype).eps)
+    return torch.where(objective.l2_weights > 0, 0.0, part * typical)
 
 
 STACKS = 7

@@ -6,31 +6,42 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdual.optim.base import DecentralizedOptimizer, State
-from torchdual.optim.proximal import MEMORY_BUDGET, curvature_settings
-from torchdual.optim.schemes import Restarted, Scheme
+from torchdual.errors import InputError
+from torchdual.objectives.base import Operator
+from torchdual.optim.costs import cheapest_mixing
+from torchdual.optim.gossip import GossipMixing
+from torchdual.optim.mixing import Mixing
+from torchdual.optim.state import DualState, Findings
+from torchdual.optim.tree import TreeMixing
+from torchdual.optim.weighted import WeightedOptimizer
+
+MIXINGS: dict[str, Callable[[Any], Mixing[Any]]] = {"gossip": GossipMixing, "tree": TreeMixing}
 
 
-class DualFGM(DecentralizedOptimizer):
+class DualFGM(WeightedOptimizer[DualState]):
     """Minimize ``Σᵢ fᵢ(x)`` over a graph by the fast gradient method on the dual problem.
 
-    One :meth:`step` is one outer iteration, with one exchange of models::
+    One :meth:`step` is one outer iteration::
 
         xᵢ  = argmax ⟨z̃ᵢ, x⟩ − fᵢ(x)                  each agent alone
-        z⁺ᵢ = z̃ᵢ − η Σⱼ Wᵢⱼ xⱼ                        one round
+        z⁺ᵢ = z̃ᵢ − η Σⱼ Wᵢⱼ xⱼ                        the mixing
         z̃ᵢ  = z⁺ᵢ + β (z⁺ᵢ − zᵢ) + γ (z⁺ᵢ − z̃ᵢ)       γ = 0 in the paper
 
-    By default ``W`` is weighted by the agents' curvature and the method restarts in short stages, which needs no
+    ``W`` is weighted by the agents' curvature and the local problems have a proximal term, so the method needs no
     constants and converges to the exact optimum. ``td.paper.algorithm`` sets the same loop up as printed.
 
     Args:
         objective: an objective, or a list of modules, one an agent, each returning its local value.
         graph: a name, a ``Graph``, a PyG ``Data`` or ``edge_index``, a networkx graph or a sparse adjacency matrix.
-        share_hessians: whether neighbours may learn each other's Hessians. If not, they learn only its mean
-            diagonal entry, and a run takes many more rounds.
+        share_hessians: whether neighbours may learn each other's Hessians. If not, they learn only one
+            number of each, and a run takes many more rounds.
         curvature: what is shared: ``"full"``, ``"low_rank"`` (plus a diagonal), ``"diagonal"``, or ``"auto"`` for the
             richest that fits the budget.
         memory_budget: the bytes that all agents' curvature may take together.
+        oracle: what solves the local problems: ``"fgm"``, ``"lbfgs"``, your own :class:`Oracle`, or ``"auto"``.
+        mixing: ``"tree"`` for exact sums up and down a spanning tree, ``"gossip"`` for one exchange with all
+            neighbours a step, ``"auto"`` for the one with fewer predicted rounds, or a function that builds your own
+            :class:`Mixing` from this optimizer. The attribute ``mixing`` names the choice.
 
     Example:
         >>> import torchdual as td
@@ -47,42 +58,42 @@ class DualFGM(DecentralizedOptimizer):
         Networks*.
     """
 
-    def __init__(
-        self,
-        objective: Any,
-        graph: Any,
-        *,
-        share_hessians: bool = True,
-        curvature: str = "auto",
-        memory_budget: float = MEMORY_BUDGET,
-    ) -> None:
-        super().__init__(objective, graph, **curvature_settings(share_hessians, curvature, memory_budget))
-        self.proximal = Restarted(self)
-        self.scheme: Scheme = self.proximal
+    scheme: Mixing[Any]
 
-    @classmethod
-    def _with_scheme(cls, objective: Any, graph: Any, build: Callable[["DualFGM"], Scheme]) -> "DualFGM":
-        optimizer = cls.__new__(cls)
-        DecentralizedOptimizer.__init__(optimizer, objective, graph)
-        optimizer.scheme = build(optimizer)
-        return optimizer
-
-    def _start(self, state: State) -> None:
-        state["z"] = torch.zeros_like(self.objective.models)
-        self.scheme.start(state)
-        state["z_ahead"] = state["z"]
-
-    def _iterate(self, state: State) -> Tensor:
-        z, z_ahead = state["z"], state["z_ahead"]
+    def _iterate(self, state: DualState) -> Tensor:
+        z, z_ahead = state.z, state.z_ahead
         x = self.scheme.respond(state, z_ahead)
         descent = self.scheme.dual_step(state, x, z_ahead)
-        z_next = z_ahead - descent
+        state.z = z_ahead - descent
         beta, gamma = self.scheme.momentum(state)
-        state["z"], state["z_ahead"] = z_next, torch.lerp(z_next, z, -beta).sub_(descent, alpha=gamma)
+        state.z_ahead = torch.lerp(state.z, z, -beta).sub_(descent, alpha=gamma)
         return self.scheme.conclude(state, x)
 
+    def _start(self, state: DualState) -> None:
+        state.z = torch.zeros_like(self.objective.models)
+        self.scheme.start(state)
+        state.z_ahead = state.z
+
+    def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
+        if not callable(mixing):
+            mixing = MIXINGS[cheapest_mixing(self.network, self.pools_hessians) if mixing == "auto" else mixing]
+        self.scheme = mixing(self)
+        if not isinstance(self.scheme, Mixing):
+            raise InputError(f"mixing must be a name or build a td.Mixing, not a {type(self.scheme).__name__}")
+        self.mixing, self.state_type, self.sums_values = (
+            self.scheme.name,
+            self.scheme.state_type,
+            self.scheme.sums_values,
+        )
+
     def upcoming_rounds(self) -> int:
-        return self.scheme.upcoming_rounds(self.run_state)
+        return self.scheme.upcoming_rounds(self.memory)
+
+    def findings(self) -> Findings | None:
+        return self.scheme.findings(self.memory) if self.memory and not self._outdated else None
+
+    def rough_solver(self) -> Operator | None:
+        return self.scheme.rough_solver(self.memory) if self.memory and not self._outdated else None
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), **self.scheme.settings()}

@@ -1,14 +1,15 @@
 """Curvature as a diagonal plus a matrix in a subspace that all agents share, for models too large for full Hessians."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdual.objectives import Objective
+from torchdual.objectives.base import Operator
 from torchdual.optim.base import DecentralizedOptimizer
 from torchdual.optim.curvature import STACKS, Form, pack_triangles, unpack_triangles
-from torchdual.optim.weights import typical_curvature
 
 MOST_RANK = 256
 MOST_BASIS_ENTRIES = 2**20
@@ -32,28 +33,27 @@ class LowRank(Form):
 
     name = "low_rank"
 
-    def __init__(self, optimizer: DecentralizedOptimizer, rank: int) -> None:
-        super().__init__(optimizer.objective)
-        self.optimizer, self.rank = optimizer, rank
+    def __init__(self, optimizer: DecentralizedOptimizer[Any]) -> None:
+        super().__init__(optimizer)
+        self.rank = affordable_rank(self.objective, optimizer.defaults["memory_budget"])
 
     @property
     def basis(self) -> Tensor:
-        return self.optimizer.run_state["basis"]
+        return self.state.basis
 
     def prepare(self, x: Tensor) -> None:
-        """Find the basis by subspace iteration, in ``1 + SWEEPS`` reductions."""
+        """Find the basis by subspace iteration, in ``SWEEPS`` reductions."""
         objective, network = self.objective, self.optimizer.network
-        typical = typical_curvature(network, objective.hessian_diagonal(x))
-        scale = typical.sqrt()
+        scale = self.state.typical.sqrt()
         vectors = torch.randn(self.rank, objective.dim, generator=torch.Generator().manual_seed(0)).to(x)
         for _ in range(SWEEPS):
             products = torch.cat([batch.sum(0) for batch in objective.hessian_products(x, vectors / scale)])
             vectors = torch.linalg.qr((network.sum(products[None]) / scale).T).Q.T
-        self.optimizer.run_state.update(basis=(vectors * scale).contiguous(), basis_scale=typical)
+        self.state.basis = (vectors * scale).contiguous()
 
     def measure(self, x: Tensor) -> Tensor:
         basis, ridge = self.basis, self.objective.l2_weights
-        probes = basis / self.optimizer.run_state["basis_scale"]
+        probes = basis / self.state.typical
         # The penalty is diagonal already, so only the rest is projected.
         whole = self.objective.hessian_diagonal(x) - ridge
         outside, cores = whole.clone(), x.new_empty(len(x), self.rank, self.rank)
@@ -90,6 +90,12 @@ class LowRank(Form):
     def solve(self, factors: Tensor, x: Tensor) -> Tensor:
         scaled = self.diagonal(factors) * x
         return scaled.addcmul_(self.diagonal(factors), self._within(factors, scaled), value=-1)
+
+    def pooled_solver(self, matrices: Tensor, floor: Tensor) -> Operator:
+        pooled = self.unpack(self.optimizer.network.sum(self.pack(matrices))[None])
+        self.diagonal(pooled).add_(floor)
+        factors = self.factor(pooled)
+        return lambda vector: self.solve(factors, vector[None])[0]
 
     def pack(self, matrices: Tensor) -> Tensor:
         return torch.cat([self.diagonal(matrices), pack_triangles(self._cores(matrices).flatten(1))], 1)

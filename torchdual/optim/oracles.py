@@ -1,86 +1,97 @@
-"""Nesterov's constant step scheme, and the paper's two oracles for ``argmax ⟨z, x⟩ − f(x)``."""
+"""The two built-in oracles.
 
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+Both judge a step by slopes alone: values cost as much again, and lose their last digits near the optimum. The
+preconditioner is usually good enough for their common first step to end the solve.
+"""
 
 import torch
 from torch import Tensor
 
-from torchdual.network.gossip import Gossip
-from torchdual.objectives import Objective
-from torchdual.optim.base import DecentralizedOptimizer
+from torchdual.linalg import dot
+from torchdual.objectives.base import Operator
+from torchdual.optim import tuning
+from torchdual.optim.local import LocalProblem, Oracle, Trial
 
 
-def first_alpha(q: float) -> float:
-    """The root in ``(0, 1]`` of ``α² − q = 1 − α``."""
-    return (math.sqrt(5 + 4 * q) - 1) / 2
+def _judge(problem: LocalProblem, trial: Trial, descent: Tensor, decrease: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether a step against ``descent`` stopped in time, and if not, the part of it to try next."""
+    overshoot = -dot(trial.gradient, descent)
+    shorter = (decrease / (decrease + overshoot)).nan_to_num().clamp(tuning.SHORTEST_RETRY, tuning.LONGEST_RETRY)
+    return (overshoot <= decrease / 2) | (decrease <= problem.rounding), shorter
 
 
-def next_alpha(alpha: float, q: float) -> tuple[float, float]:
-    """``α⁺`` from ``α⁺² = (1 − α⁺) α² + q α⁺``, and the momentum ``β = α (1 − α)/(α² + α⁺)``."""
-    b = alpha**2 - q
-    following = (math.sqrt(b**2 + 4 * alpha**2) - b) / 2
-    return following, alpha * (1 - alpha) / (alpha**2 + following)
+class FGM(Oracle):
+    """Nesterov's fast gradient method in the norm of the preconditioner.
 
+    It needs no constants. Each agent finds its step by backtracking, and restarts its momentum when that points uphill.
 
-def fast_gradient(gradient: Callable[[Tensor], Tensor], start: Tensor, smoothness: float, q: float) -> Iterator[Tensor]:
-    """The endless iterates ``x₁, x₂, …`` of the fast gradient method with ``q = μ/L``."""
-    x, ahead, alpha = start, start, first_alpha(q)
-    while True:
-        following = torch.sub(ahead, gradient(ahead), alpha=1 / smoothness)
-        alpha, beta = next_alpha(alpha, q)
-        x, ahead = following, torch.lerp(following, x, -beta)
-        yield x
-
-
-@dataclass
-class ExactOracle:
-    """The closed-form maximizer of a dual-friendly objective, with ``shift/2 ‖x‖²`` added to each ``fᵢ``."""
-
-    objective: Objective
-    shift: float | Tensor = 0.0
-    rounds = 0
-
-    def __post_init__(self) -> None:
-        self.maximize = self.objective.maximizer(self.shift)
-
-    def __reduce__(self) -> tuple[type, tuple[Objective, float | Tensor]]:
-        return type(self), (self.objective, self.shift)  # the factors are made again
-
-    def __call__(self, z: Tensor) -> Tensor:
-        return self.maximize(z)
-
-
-@dataclass
-class InnerFGM:
-    """``steps`` of the fast gradient method from zero on ``fᵢ(x) + shift/2 ‖x‖² + augmentation/2 ⟨x, Wx⟩ − ⟨zᵢ, x⟩``.
-
-    With an augmentation, each step multiplies by ``gossip``. A ``warm`` oracle starts from the agents' models.
+    Reference:
+        O'Donoghue and Candès, *Adaptive Restart for Accelerated Gradient Schemes*.
     """
 
-    optimizer: DecentralizedOptimizer
-    steps: int
-    strong_convexity: float
-    smoothness: float
-    shift: float | Tensor = 0.0
-    augmentation: float = 0.0
-    gossip: Gossip | None = None
-    warm: bool = False
+    def solve(self, problem: LocalProblem) -> Trial:
+        ahead, x = problem.start, problem.start.x
+        descent = problem.precondition(ahead.gradient)
+        step, age = torch.ones_like(x[:, :1]), torch.zeros_like(x[:, :1])
+        working = torch.ones_like(step, dtype=torch.bool)
+        for attempt in range(1, problem.most_gradients + 1):
+            following = torch.addcmul(ahead.x, step, descent, value=-1)
+            age = age * (dot(ahead.gradient, following - x) < 0)
+            point = torch.addcmul(following, age / (age + 3), following - x)
 
-    @property
-    def rounds(self) -> int:
-        return self.steps * self.gossip.rounds if self.gossip and self.augmentation else 0
+            trial, back = problem.at(point, working), ahead.x - point
+            decrease = dot(ahead.gradient, back)
+            in_time, shorter = _judge(problem, trial, back, decrease)
+            moved = working & in_time
+            # Where the slope has hardly changed, the function is flatter than the step assumed.
+            longer = torch.where(dot(trial.gradient, back) > 0.7 * decrease, 1.5, 1.0)
+            step = step * torch.where(moved, longer, torch.where(age > 0, 1.0, shorter))
+            ahead, x = trial.where(moved, ahead), torch.where(moved, following, ahead.x)
+            age = (age + 1) * (moved & ~problem.adapt(ahead, moved, working, attempt))
+            working = working & problem.unsolved(ahead)
+            if attempt == problem.most_gradients or not working.any():
+                break
+            descent = problem.precondition(ahead.gradient)
+        return ahead
 
-    def __call__(self, z: Tensor) -> Tensor:
-        shift = self.optimizer.objective.per_agent(self.shift)[:, None]
 
-        def gradient(w: Tensor) -> Tensor:
-            total = torch.addcmul(self.optimizer.local_gradient(w), shift, w).sub_(z)
-            return total.add_(self.gossip(w), alpha=self.augmentation) if self.gossip and self.augmentation else total
+class LBFGS(Oracle):
+    """L-BFGS on top of the preconditioner."""
 
-        start = self.optimizer.objective.models.detach() if self.warm else torch.zeros_like(z)
-        iterates = fast_gradient(gradient, start, self.smoothness, self.strong_convexity / self.smoothness)
-        for _ in range(self.steps - 1):
-            next(iterates)
-        return next(iterates)
+    def solve(self, problem: LocalProblem) -> Trial:
+        best = problem.start
+        descent = problem.precondition(best.gradient)
+        length = torch.ones_like(descent[:, :1])
+        working = torch.ones_like(length, dtype=torch.bool)
+        pairs: list[tuple[Tensor, Tensor, Tensor]] = []
+        for attempt in range(1, problem.most_gradients + 1):
+            trial = problem.at(torch.addcmul(best.x, length, descent, value=-1), working)
+            in_time, shorter = _judge(problem, trial, descent, dot(best.gradient, descent))
+            moved = working & in_time
+            before, best = best, trial.where(moved, best)
+            misled = problem.adapt(best, moved, working, attempt)
+            if attempt == problem.most_gradients or not (working := working & problem.unsolved(best)).any():
+                break
+
+            length = torch.where(moved, 1.0, length * shorter)
+            step, change = best.x - before.x, best.gradient - before.gradient
+            curvature = dot(step, change)
+            pairs = [*pairs[1 - tuning.PAIRS :], (step, change, torch.where(curvature > 0, 1 / curvature, 0.0))]
+            pairs = [(step, change, weight * ~misled) for step, change, weight in pairs]
+            descent = torch.where(moved, two_loops(best.gradient, pairs, problem.precondition), descent)
+        return best
+
+
+def two_loops(gradient: Tensor, pairs: list[tuple[Tensor, Tensor, Tensor]], precondition: Operator) -> Tensor:
+    """The recursion of L-BFGS, row by row. A pair is a step, the change in the gradient, and one over their product."""
+    shares = []
+    for step, change, weight in reversed(pairs):
+        shares.append(weight * dot(step, gradient))
+        gradient = torch.addcmul(gradient, shares[-1], change, value=-1)
+    direction = precondition(gradient)
+    for (step, change, weight), share in zip(pairs, reversed(shares), strict=True):
+        direction.addcmul_(share - weight * dot(change, direction), step)
+    return direction
+
+
+ORACLES: dict[str, type[Oracle]] = {"fgm": FGM, "lbfgs": LBFGS}

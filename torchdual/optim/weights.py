@@ -5,59 +5,46 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from torchdual.network import Network
-from torchdual.optim.base import State
+from torchdual.optim import tuning
 from torchdual.optim.curvature import Form
-
-FLOOR = 1e-9
-"""An unpenalised parameter's least weight, as a part of its pooled curvature at the start, so free of units."""
-MEMORY = 0.05
-"""The part of the old weights that a refresh keeps. Weights that collapse at once let saturated agents run away."""
-
-
-def typical_curvature(network: Network, diagonals: Tensor) -> Tensor:
-    """``(dim,)``: each parameter's curvature at the mean agent, and never zero. One reduction."""
-    typical = network.mean(diagonals).abs()
-    flat = typical == 0
-    return torch.where(flat, typical[~flat].mean().nan_to_num(1.0), typical)
+from torchdual.optim.gossip_state import GossipState
 
 
 def hops_to_data(network: Network, sizes: Tensor) -> int:
     """The farthest that an agent without rows lies from one with rows. One reduction."""
     holders = network.gather(sizes).nonzero()[:, 0].cpu().numpy()
-    if len(holders) == network.graph.n_agents:
-        return 0
     return int(dijkstra(network.graph.to_scipy(), indices=holders, unweighted=True, min_only=True).max())
 
 
-def refresh(network: Network, form: Form, state: State, hessians: Tensor, x: Tensor) -> Tensor:
-    """Send new weights to the neighbours, in ``1 + state["hops"]`` rounds. ``x`` rides along; returns its halo.
+def refresh(network: Network, form: Form, state: GossipState, hessians: Tensor, x: Tensor) -> Tensor:
+    """Send new weights to the neighbours, in ``1 + state.hops`` rounds. ``x`` rides along; returns its halo.
 
-    Sets ``state["weights"]`` to the ``Pᵢ`` of the halo and ``state["weight_sums"]`` to the own ``Sᵢ = Σⱼ Mᵢⱼ``.
+    Sets ``state.weights`` to the ``Pᵢ`` of the halo and ``state.weight_sums`` to the own ``Sᵢ = Σⱼ Mᵢⱼ``.
     """
     ridge, matrices = form.objective.l2_weights, hessians.clone()
     form.diagonal(matrices).sub_(ridge)
     packed = torch.cat([form.objective.sizes()[:, None], form.pack(matrices)], 1)
-    for _ in range(state["hops"]):
+    for _ in range(state.hops):
         packed = packed - network.laplacian(packed) / network.graph.lambda_max
     # An agent with few rows, or none, must still carry what others agree on: scale it up to the mean agent's size.
     packed = packed[:, 1:] / packed[:, :1].clamp(torch.finfo(x.dtype).tiny, 1)
     message = network.exchange(torch.cat([packed, x], 1))
     weights = form.unpack(message[:, : packed.shape[1]])
     # The weights must also outweigh their own rounding errors, or they are not positive definite.
-    form.diagonal(weights).mul_(1 + 4 * x.shape[1] * torch.finfo(x.dtype).eps).add_(ridge + state["floor"])
-    if "weights" in state:
-        weights.lerp_(state["weights"], MEMORY)
+    form.diagonal(weights).mul_(1 + 4 * x.shape[1] * torch.finfo(x.dtype).eps).add_(ridge + state.floor)
+    if len(state.weights):
+        weights.lerp_(state.weights, tuning.KEPT_WEIGHTS)
     own = weights[: len(x)]
     # A lone agent has no edges, and keeps its own weight as the norm of its proximal term.
     sums = network.neighbour_sum(weights).addcmul_(network.degrees, own).div_(2) if network.graph.n_edges else own
-    state.update(weights=weights, weight_sums=sums)
+    state.weights, state.weight_sums = weights, sums
     return message[:, packed.shape[1] :].contiguous()
 
 
-def weighted_laplacian(network: Network, form: Form, state: State, halo: Tensor, weighted: Tensor) -> Tensor:
+def weighted_laplacian(network: Network, form: Form, state: GossipState, halo: Tensor, weighted: Tensor) -> Tensor:
     """``Σⱼ Mᵢⱼ (xᵢ − xⱼ)`` from a halo of ``x`` and the own ``Sᵢxᵢ``, without forming a matrix for each edge."""
     own = slice(len(network.agents))
-    weights = state["weights"]
+    weights = state.weights
     if not network.graph.n_edges:
         return torch.zeros_like(weighted)
     mixed = form.multiply(weights[own], network.neighbour_sum(halo))

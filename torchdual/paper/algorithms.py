@@ -1,8 +1,10 @@
 """Algorithms 3 to 10, as settings of :class:`DualFGM`."""
 
+import copy
 import math
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,11 +15,11 @@ from torchdual.network import Network
 from torchdual.network.gossip import ChebyshevGossip, Gossip
 from torchdual.network.relay import Relay
 from torchdual.optim import DualFGM
-from torchdual.optim.classes import FunctionClass
-from torchdual.optim.oracles import ExactOracle, InnerFGM
+from torchdual.optim.function_class import FunctionClass
+from torchdual.optim.nesterov import ExactOracle, InnerFGM
 from torchdual.paper import radii, theorems
 from torchdual.paper.plan import Plan
-from torchdual.paper.printed import Options, Printed, PrintedFGM
+from torchdual.paper.printed import Options, Printed, PrintedFGM, PrintedState
 from torchdual.paper.radii import Bound
 
 NEEDS = {
@@ -99,7 +101,7 @@ def algorithm(
         bool(even_out),
         bool(neighbours_only),
     )
-    return cast(PrintedFGM, PrintedFGM._with_scheme(objective, graph, lambda optimizer: _set_up(optimizer, options)))
+    return PrintedFGM(objective, graph, mixing=partial(_set_up, options=options))
 
 
 def restart(optimizer: PrintedFGM, graph: Any) -> PrintedFGM:
@@ -110,17 +112,16 @@ def restart(optimizer: PrintedFGM, graph: Any) -> PrintedFGM:
     if not isinstance(optimizer, PrintedFGM):
         raise InputError(f"restart takes an optimizer from td.paper.algorithm, not a {type(optimizer).__name__}")
 
-    def build(new: DualFGM) -> Printed:
-        new.network.traffic = replace(optimizer.traffic)
-        if optimizer.run_state:
-            new.run_state.update({k: v.clone() if isinstance(v, Tensor) else v for k, v in optimizer.run_state.items()})
-        scheme = _set_up(new, optimizer.scheme.options, optimizer.scheme.multiplier_bound)
-        if optimizer.run_state:
-            new.run_state["z_ahead"] = new.run_state["z"]
-            scheme.start(new.run_state)
-        return scheme
+    return PrintedFGM(optimizer.objective, graph, mixing=partial(_carry_over, old=optimizer))
 
-    return cast(PrintedFGM, PrintedFGM._with_scheme(optimizer.objective, graph, build))
+
+def _carry_over(new: DualFGM, old: PrintedFGM) -> Printed:
+    new.network.traffic, new.memory = replace(old.traffic), copy.deepcopy(old.memory)
+    scheme = _set_up(new, old.scheme.options, old.scheme.multiplier_bound)
+    if isinstance(new.memory, PrintedState):
+        new.memory.z_ahead = new.memory.z
+        scheme.start(new.memory)
+    return scheme
 
 
 @torch.no_grad()

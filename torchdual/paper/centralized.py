@@ -13,12 +13,12 @@ from torchdual.graph import Graph
 from torchdual.network import Network
 from torchdual.objectives import Objective
 from torchdual.optim.base import as_objective
-from torchdual.optim.classes import FunctionClass
-from torchdual.optim.oracles import fast_gradient
+from torchdual.optim.function_class import FunctionClass
+from torchdual.optim.nesterov import fast_gradient
 
 
 def _classify(objective: Objective, number: int, *needs: str) -> FunctionClass:
-    if objective.sites.size > 1:
+    if objective.n_agents < objective.total_agents:
         raise InputError(f"Algorithm {number} is centralized: it needs all agents in one process")
     kind = FunctionClass.of(objective, Network(Graph.path(objective.n_agents)))
     kind.require(f"Algorithm {number}", *needs)

@@ -1,6 +1,7 @@
 """Section 6.3: gradient sliding on the penalty form, for non-smooth functions without a conjugate."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,15 +11,24 @@ from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.objectives.nonsmooth import PiecewiseLinear
 from torchdual.objectives.penalized import RowObjective
-from torchdual.optim.base import DecentralizedOptimizer, State
-from torchdual.optim.classes import FunctionClass
+from torchdual.optim.base import DecentralizedOptimizer
+from torchdual.optim.function_class import FunctionClass
+from torchdual.optim.state import UNSET, State
 from torchdual.paper import radii
-from torchdual.paper.plan import Plan
+from torchdual.paper.plan import OUTDATED, Plan
 from torchdual.paper.radii import Bound
 
 
-class GradientSliding(DecentralizedOptimizer):
+@dataclass(eq=False)
+class SlidingState(State):
+    x: Tensor = UNSET
+    average: Tensor = UNSET
+
+
+class GradientSliding(DecentralizedOptimizer[SlidingState]):
     """The optimizer that :func:`sliding` returns. Its symbols are Lan's."""
+
+    state_type = SlidingState
 
     @torch.no_grad()
     def __init__(
@@ -89,20 +99,23 @@ class GradientSliding(DecentralizedOptimizer):
     def _inner_steps(self, phase: int, k: int) -> int:
         return max(1, math.ceil(self._inner_rate(phase) * k**2))
 
-    def _start(self, state: State) -> None:
-        state["average"] = torch.zeros_like(self.objective.models)
+    def _build(self) -> None:
+        raise InputError(OUTDATED)
 
-    def _iterate(self, state: State) -> Tensor:
-        phase, done = divmod(state["step"], self.phase_length)
+    def _start(self, state: SlidingState) -> None:
+        state.average = torch.zeros_like(self.objective.models)
+
+    def _iterate(self, state: SlidingState) -> Tensor:
+        phase, done = divmod(state.step, self.phase_length)
         if done == 0:
-            state["x"] = state["average"]
+            state.x = state.average
         k = done + 1
         gamma, beta = 2 / (k + 1), 2 * self.L / k
-        probe = torch.lerp(state["average"], state["x"], gamma)
+        probe = torch.lerp(state.average, state.x, gamma)
         smooth_gradient = self.penalty * self.network.laplacian(probe) + self.ridge * probe
-        state["x"], mean = self._slide(state["x"], smooth_gradient, beta, self._inner_steps(phase, k))
-        state["average"] = torch.lerp(state["average"], mean, gamma)
-        return state["average"]
+        state.x, mean = self._slide(state.x, smooth_gradient, beta, self._inner_steps(phase, k))
+        state.average = torch.lerp(state.average, mean, gamma)
+        return state.average
 
     def _slide(self, x: Tensor, smooth_gradient: Tensor, beta: float, steps: int) -> tuple[Tensor, Tensor]:
         """Subgradient steps on ``⟨smooth_gradient, u⟩ + h(u) + β/2 ‖u − x‖²``: the last iterate, and their mean."""

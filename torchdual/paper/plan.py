@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+OUTDATED = (
+    "the objective has changed since this run was planned, so the plan no longer holds: build the optimizer again"
+)
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -11,7 +11,7 @@ from torchdual.errors import InputError
 from torchdual.network import Network
 from torchdual.objectives import Objective
 from torchdual.objectives.linear import LinearObjective
-from torchdual.optim.classes import FunctionClass
+from torchdual.optim.function_class import FunctionClass
 
 MOST_POOLED_FEATURES = 2000
 
@@ -56,10 +56,18 @@ def solution_norm(objective: Objective, network: Network, kind: FunctionClass, g
         source = "the penalty, which cannot exceed the objective at 0"
     else:
         raise InputError(
-            f"nothing bounds the solution of this {type(objective).__name__} in advance, and it may have none. Add a "
-            "penalty, or give R_x: √n_agents times a bound on the norm of the optimal model"
+            f"nothing bounds the solution of this {type(objective).__name__} in advance{_remedy(objective)}, or give "
+            "R_x: √n_agents times a bound on the norm of the optimal model. td.DualFGM(…, oracle='fgm') needs neither"
         )
     return Bound(math.sqrt(agents) * radius or 1.0, source)  # any number bounds a solution at 0
+
+
+def _remedy(objective: Objective) -> str:
+    if objective.l1_weights is None and not objective.l2_weights.any():
+        return ", and it may have none. Add a penalty"
+    if objective.l2_weights.any():
+        return ", because its penalty leaves out a bias. Drop the bias, or name it in a module's penalize="
+    return ", because an L1 penalty alone does not. Give l2 on every parameter"
 
 
 def _by_penalty(objective: LinearObjective, network: Network) -> float:

@@ -16,13 +16,12 @@ from torch import Tensor
 
 from torchdual import storage
 from torchdual.errors import InputError
-from torchdual.network.sites import differences
+from torchdual.network.agreement import differences
 from torchdual.objectives import Objective
-from torchdual.objectives.penalized import RowObjective
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training.result import Record
 
-FORMAT = 2
+FORMAT = 3
 KEPT = 2
 
 _runs: WeakKeyDictionary[DecentralizedOptimizer, str] = WeakKeyDictionary()
@@ -46,19 +45,16 @@ class Checkpoints:
     """
 
     def __init__(self, folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> None:
-        self.folder, self.optimizer, self.sites = Path(folder), optimizer, optimizer.objective.sites
+        self.folder, self.optimizer, self.network = Path(folder), optimizer, optimizer.network
         self._saved_step: int | None = None
-        self._prefix = f"site{self.sites.rank}-step"
-        self._lock = filelock.FileLock(self.folder / f".site{self.sites.rank}.lock", timeout=1)
+        self._prefix = f"site{self.network.rank}-step"
+        self._lock = filelock.FileLock(self.folder / f".site{self.network.rank}.lock", timeout=1)
 
     def __enter__(self) -> "Checkpoints":
         objective = self.optimizer.objective
-        rows = {"rows": sum(objective.rows_per_agent)} if isinstance(objective, RowObjective) else {}
-        layout = {"processes": self.sites.size, "agents per process": objective.agents_per_site}
-        self._identity = json.loads(json.dumps({**rows, **layout, **self.optimizer.settings()}, default=str))
         self._signature = _signature(objective)
         try:
-            with self.sites.together(wait=False):
+            with self.network.together(wait=False):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 try:
                     self._lock.acquire()
@@ -66,7 +62,7 @@ class Checkpoints:
                     raise InputError(f"another run is using {self.folder}: end it, or choose another folder") from None
                 for draft in self.folder.glob(f".{self._prefix}*.partial"):
                     draft.unlink()
-            self._run = self.sites.meet(_runs.get(self.optimizer) or secrets.token_hex(8))[0]
+            self._run = self.network.share(_runs.get(self.optimizer) or secrets.token_hex(8))[0]
         except BaseException:
             self._lock.release()
             raise
@@ -75,6 +71,12 @@ class Checkpoints:
     def __exit__(self, *exception: Any) -> None:
         self._lock.release()
 
+    @property
+    def _identity(self) -> dict[str, Any]:
+        objective = self.optimizer.objective
+        layout = {"processes": self.network.n_sites, "agents per process": objective.agents_per_site}
+        return json.loads(json.dumps({**objective.identity(), **layout, **self.optimizer.settings()}, default=str))
+
     def _files(self) -> dict[int, Path]:
         """This site's checkpoints by step, the newest first."""
         found = {path.stem.removeprefix(self._prefix): path for path in self.folder.glob("*.safetensors")}
@@ -82,7 +84,7 @@ class Checkpoints:
 
     def claim(self) -> None:
         """Refuse a folder that holds checkpoints, unless this very optimizer wrote them."""
-        with self.sites.together():
+        with self.network.together():
             if any(self.folder.glob("site*-step*.safetensors")):
                 newest = self._read(next(iter(self._files().values()))) if self._files() else None
                 if newest is None or newest["run"] != self._run:
@@ -114,9 +116,9 @@ class Checkpoints:
         try:
             storage.write(self.folder / f"{self._prefix}{step:09}.safetensors", "checkpoint", FORMAT, arrays, details)
         except OSError as error:
-            failure = f"site {self.sites.rank} could not write a checkpoint, so the run goes on without it: {error}"
+            failure = f"site {self.network.rank} could not write a checkpoint, so the run goes on without it: {error}"
         _runs[self.optimizer] = self._run
-        if failures := [message for message in self.sites.share(failure) if message]:
+        if failures := [message for message in self.network.share(failure) if message]:
             warnings.warn(failures[0], stacklevel=2)
             self._remove([path for other, path in self._files().items() if other == step])
         else:
@@ -130,14 +132,14 @@ class Checkpoints:
 
     def restore(self) -> Progress | None:
         """Load the newest step that every site has whole. None if the run has to begin."""
-        with self.sites.together():
+        with self.network.together():
             files = self._files()
             whole = {step: saved for step, path in files.items() if (saved := self._read(path))}
             for step, saved in whole.items():
                 self._require_same_problem(files[step], saved)
         # A crash during the very first checkpoint leaves it at some sites only. The start is then the one before.
         early = len(files) <= 1 and all(saved["first"] for saved in whole.values())
-        offers = self.sites.share({"early": early, "steps": [f"{step} {whole[step]['run']}" for step in whole]})
+        offers = self.network.share({"early": early, "steps": [f"{step} {whole[step]['run']}" for step in whole]})
         common = [name for name in offers[0]["steps"] if all(name in offer["steps"] for offer in offers)]
         begins = all(offer["early"] for offer in offers) and not all(offer["steps"] for offer in offers)
         if not (common or begins):
@@ -145,7 +147,7 @@ class Checkpoints:
         step = int(common[0].split()[0]) if common else -1
         if not common and any(offer["steps"] for offer in offers):
             warnings.warn("not every site has the run's first checkpoint, so the run begins again", stacklevel=2)
-        with self.sites.together():
+        with self.network.together():
             progress = self._load(whole[step]) if common else None
             for damaged in files.keys() - whole.keys():
                 files[damaged].replace(files[damaged].with_suffix(".damaged"))
@@ -154,12 +156,14 @@ class Checkpoints:
 
     def _load(self, saved: dict[str, Any]) -> Progress:
         optimizer, state = self.optimizer, saved["optimizer"]
-        optimizer.load_state_dict({**state, "state": {0: state["state"]}, "settings": optimizer.settings()})
+        # The settings have been compared, but for the mixing, which the optimizer takes over.
+        settings = {
+            **optimizer.settings(),
+            **{key: saved["identity"].get(key, "gossip") for key in {"mixing"} & set(self._identity)},
+        }
+        optimizer.load_state_dict({**state, "state": {0: state["state"]}, "settings": settings})
         self._run = _runs[optimizer] = saved["run"]
-        self._saved_step, device = optimizer.steps, optimizer.objective.models.device
-        monitor = {key: v.to(device) if isinstance(v, Tensor) else v for key, v in saved["monitor"].items()}
-        if "gradient" in monitor:  # format 1 has the pooled one; any parts that sum to it will do
-            monitor["own_gradient"] = monitor.pop("gradient") / self.sites.size
+        self._saved_step, monitor = optimizer.steps, _monitor_in_format_3(saved["monitor"], self.network.n_sites)
         return Progress(state["traffic"], monitor, saved["seconds"], [Record(**record) for record in saved["history"]])
 
     @staticmethod
@@ -172,7 +176,8 @@ class Checkpoints:
         return _put_tensors_back(details, arrays)
 
     def _require_same_problem(self, path: Path, saved: dict[str, Any]) -> None:
-        changed = [f"{n} is {a} there and {b} here" for n, a, b in differences(saved["identity"], self._identity)]
+        identity = self.optimizer.comparable(saved["identity"])
+        changed = [f"{n} is {a} there and {b} here" for n, a, b in differences(identity, self._identity)]
         if not changed:
             then, now = saved["signature"], self._signature
             # Another machine may add the same rows in another order.
@@ -187,6 +192,16 @@ class Checkpoints:
                 f"{path} belongs to another run: {'; '.join(changed)}. Repeat that run's data and settings, "
                 "or choose another folder"
             )
+
+
+def _monitor_in_format_3(monitor: dict[str, Any], n_sites: int) -> dict[str, Any]:
+    """Formats 1 and 2 had no checks on their way, and kept the trail among the other entries."""
+    if "trail" in monitor:
+        return monitor
+    if "gradient" in monitor:  # format 1 has the pooled one; any parts that sum to it will do
+        monitor["own_gradient"] = monitor.pop("gradient") / n_sites
+    trail = {name: monitor.pop(name) for name in ("origin_value", "point", "own_gradient", "value") if name in monitor}
+    return {**monitor, "trail": trail, "pending": []}
 
 
 def _signature(objective: Objective) -> Tensor:

@@ -17,20 +17,22 @@ from torch import Tensor
 from torchdual.checks import positive, whole_number
 from torchdual.errors import ConvergenceWarning, InputError
 from torchdual.objectives import Objective
-from torchdual.objectives.linear import LinearObjective
 from torchdual.optim import DecentralizedOptimizer
+from torchdual.threads import computing
 from torchdual.training.checkpoints import Checkpoints, Progress
-from torchdual.training.monitor import Monitor
+from torchdual.training.monitor import Monitor, MonitorState
 from torchdual.training.progress import ProgressBar
-from torchdual.training.result import Record, Result, Status
+from torchdual.training.result import Record, Result, Status, Verdict
 from torchdual.training.roll_call import RollCall
 from torchdual.training.signals import StopSignals
 from torchdual.training.tensorboard import TensorBoardLog
+from torchdual.training.tree_monitor import TreeMonitor
 
 Callback = Callable[[DecentralizedOptimizer, Record], bool | None]
 Scorer = Callable[[Tensor], Mapping[str, float]]
 
 
+@computing()
 @torch.no_grad()
 def fit(
     optimizer: DecentralizedOptimizer,
@@ -59,7 +61,8 @@ def fit(
         callbacks: each is called at every check with the optimizer and the ``Record``. True stops the run.
         log_dir: a folder for TensorBoard.
         progress: whether to draw a progress bar; by default only on a terminal.
-        check_every: the steps between checks; by default they are few, and timed by the rate of convergence.
+        check_every: the steps between checks. By default tree mixing has one in every step for free, and gossip a few
+            that travel beside its rounds. With this or ``callbacks``, gossip's rounds wait for each check.
         checkpoint_dir: a folder for this site's checkpoints, written now and then, on a signal and at the end.
         checkpoint_seconds: the time between checkpoints; 0 writes one after every step.
         resume: whether to continue from the newest checkpoint that every site has. With none, the run begins.
@@ -72,94 +75,141 @@ def fit(
     """
     if not isinstance(optimizer, DecentralizedOptimizer):
         raise InputError(f"fit takes a torchdual optimizer such as DualFGM, not a {type(optimizer).__name__}")
-    sites = optimizer.objective.sites
-    with sites.together(wait=False):
+    network = optimizer.network
+    with network.together(wait=False):
         tol = positive("tol", tol, or_zero=True)
-        budget = _default_budget(optimizer) if max_rounds is None else whole_number("max_rounds", max_rounds, 0)
-        monitor = Monitor(optimizer, tol, None if check_every is None else whole_number("check_every", check_every))
+        budget = None if max_rounds is None else whole_number("max_rounds", max_rounds, 0)
+        check_every = None if check_every is None else whole_number("check_every", check_every)
         score, observers = _scorer(optimizer.objective, validation), list(callbacks)
         period = positive("checkpoint_seconds", checkpoint_seconds, or_zero=True) if checkpoint_dir else math.inf
         if resume and not checkpoint_dir:
             raise InputError("resume needs checkpoint_dir, the folder to resume from")
     rules = {"tol": tol, "max_rounds": budget, "check_every": check_every, "checkpoint_seconds": period}
     rules.update(resume=bool(resume), steps=optimizer.steps)
-    may_be_stopped = any(sites.meet(bool(observers), {**optimizer.settings(), **rules}))
+    may_be_stopped = any(network.share(bool(observers), {**optimizer.settings(), **rules}))
+    optimizer.prepare()
+    optimizer.tol = tol
 
     with ExitStack() as stack:
-        signals = stack.enter_context(StopSignals(sigterm=bool(checkpoint_dir) or sites.size > 1))
+        signals = stack.enter_context(StopSignals(sigterm=bool(checkpoint_dir) or network.n_sites > 1))
         checkpoints = stack.enter_context(Checkpoints(checkpoint_dir, optimizer)) if checkpoint_dir else None
-        started, history = time.perf_counter(), []
         if checkpoints and not resume:
             checkpoints.claim()
-        elif checkpoints and (restored := checkpoints.restore()):
-            monitor.state.update(restored.monitor)
-            started, history = started - restored.seconds, restored.history
-            if sites.rank == 0:
-                logging.getLogger("torchdual").info("resuming at round %d", optimizer.traffic.rounds)
-        stack.push(lambda failure, *_: sites.leave() if failure else None)  # or the others would wait for ever
+        restored = checkpoints.restore() if checkpoints and resume else None
+        stack.push(lambda failure, *_: network.leave() if failure else None)  # or the others would wait for ever
 
-        log = None
-        if sites.rank == 0 and (sys.stderr.isatty() if progress is None else progress):
+        # Only now is the mixing certain: a resumed run keeps the one that wrote its checkpoint.
+        kind = TreeMonitor if optimizer.sums_values else Monitor
+        monitor = kind(optimizer, tol, check_every, beside=not (may_be_stopped or check_every))
+        run = _Run(optimizer, monitor, score, observers, may_be_stopped)
+        if restored:
+            run.resume(restored)
+        if network.rank == 0 and (sys.stderr.isatty() if progress is None else progress):
             observers.append(stack.enter_context(ProgressBar(tol)))
-        if sites.rank == 0 and log_dir:
+        log = None
+        if network.rank == 0 and log_dir:
             observers.append(log := stack.enter_context(TensorBoardLog(log_dir, optimizer, tol, resume)))
 
-        roll_call, save_now = RollCall(sites, signals, period), False
+        limit = _default_budget(optimizer) if budget is None else budget
+        roll_call, save_now = RollCall(network, signals, period), False
         while True:
-            ending = _out_of_steps(optimizer, budget, tol) or _interruption(optimizer, roll_call.signal)
-            if checkpoints and (save_now or ending or monitor.due):
+            ending = _out_of_steps(optimizer, limit, tol) or _interruption(optimizer, roll_call.signal)
+            due = ending is not None or monitor.due
+            if checkpoints and (save_now or due):
                 # Taken before the check, which a resumed run then repeats only if an unbroken one would have made it.
-                before = Progress(
-                    asdict(optimizer.traffic), {**monitor.state}, time.perf_counter() - started, history[:]
-                )
+                before = run.progress()
                 if save_now or ending:
                     if log:
                         log.flush()
                     checkpoints.save(before)
                     roll_call.note_checkpoint()
-            if ending or monitor.due:
-                record = monitor.check(time.perf_counter() - started, last=ending is not None)
-                record.scores = {name: float(value) for name, value in score(monitor.pooled.point).items()}
-                history.append(record)
-                wishes = [observer(optimizer, record) for observer in observers]
-                if verdict := monitor.verdict or ending:
-                    break
-                if may_be_stopped and sites.any(any(wishes)):
-                    verdict = Status.STOPPED, f"a callback stopped the run at an estimated gap of {record.gap:.1e}"
-                    break
+            if due and (verdict := run.check(ending)):
+                break
             optimizer.step()
             save_now = roll_call.after_step()
 
-        status, advice = verdict
-        if checkpoints and status != Status.NON_FINITE:
+        if checkpoints and verdict[0] != Status.NON_FINITE:
             checkpoints.save(before)
-        refine = status == Status.CONVERGED and monitor.certificate
-        result = Result(
+        result = run.result(*verdict)
+        if log:
+            log.finish(result)
+    if not result.converged:
+        warnings.warn(f"{result.status}: {result.advice}", ConvergenceWarning, stacklevel=4)
+    return result
+
+
+class _Run:
+    """The history of one ``fit``, and all who watch it."""
+
+    def __init__(
+        self,
+        optimizer: DecentralizedOptimizer,
+        monitor: Monitor,
+        score: Scorer,
+        observers: list[Callback],
+        may_be_stopped: bool,
+    ) -> None:
+        self.optimizer, self.monitor, self.score, self.observers = optimizer, monitor, score, observers
+        self.may_be_stopped, self.started = may_be_stopped, time.perf_counter()
+        self.history: list[Record] = []
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def progress(self) -> Progress:
+        return Progress(asdict(self.optimizer.traffic), self.monitor.state.to_plain(), self.seconds, self.history[:])
+
+    def resume(self, saved: Progress) -> None:
+        self.monitor.state = MonitorState.from_plain(saved.monitor, self.optimizer.objective.models.device)
+        self.started, self.history = self.started - saved.seconds, saved.history
+        if self.optimizer.network.rank == 0:
+            logging.getLogger("torchdual").info("resuming at round %d", self.optimizer.traffic.rounds)
+
+    def check(self, ending: Verdict | None) -> Verdict | None:
+        """How the run ends, if it does now."""
+        optimizer, monitor = self.optimizer, self.monitor
+        if (record := monitor.look(self.seconds, last=ending is not None)) is None:
+            return None
+        scores = self.score(optimizer.coordinates.to_own(monitor.point))
+        record.scores = {name: float(value) for name, value in scores.items()}
+        self.history.append(record)
+        if monitor.verdict and monitor.verdict[0] == Status.CONVERGED and monitor.certificate:
+            monitor.point = monitor.certificate.refined()
+        if monitor.verdict or ending:  # the last record counts the sums that led to it
+            record.total_rounds, record.total_floats = optimizer.traffic.total_rounds, optimizer.traffic.total_floats
+        wishes = [observer(optimizer, record) for observer in self.observers]
+        if not (monitor.verdict or ending) and self.may_be_stopped and any(optimizer.network.share(any(wishes))):
+            return Status.STOPPED, f"a callback stopped the run at an estimated gap of {record.gap:.1e}"
+        return monitor.verdict or ending
+
+    def result(self, status: Status, advice: str) -> Result:
+        optimizer, record = self.optimizer, self.history[-1]
+        optimizer.network.settle()
+        return Result(
             status=status,
             advice=advice,
-            model=refine.refined() if refine else monitor.pooled.point,
+            model=optimizer.coordinates.to_own(self.monitor.point),
             objective=record.objective,
             gap=record.gap if record.certified else math.inf,
             steps=optimizer.steps,
             gradient_calls=record.gradient_calls,
-            seconds=time.perf_counter() - started,
-            history=history,
+            seconds=self.seconds,
+            history=self.history,
+            mixing=optimizer.mixing,
             **asdict(optimizer.traffic),
         )
-        if log:
-            log.finish(result)
-    if not result.converged:
-        warnings.warn(f"{status}: {advice}", ConvergenceWarning, stacklevel=3)
-    return result
 
 
 def _default_budget(optimizer: DecentralizedOptimizer) -> float:
     if optimizer.planned_steps is not None:
         return math.inf
+    if optimizer.sums_values:
+        return max(20_000, 2000 * optimizer.network.sum_rounds)
     return max(20_000, round(2000 / math.sqrt(optimizer.graph.normalized_gap), -3))
 
 
-def _out_of_steps(optimizer: DecentralizedOptimizer, budget: float, tol: float) -> tuple[Status, str] | None:
+def _out_of_steps(optimizer: DecentralizedOptimizer, budget: float, tol: float) -> Verdict | None:
     if optimizer.planned_steps is not None and optimizer.steps >= optimizer.planned_steps:
         return Status.COMPLETED, (
             f"the {optimizer.planned_steps} iterations of the theorem are done, so its guarantee in eps holds, but "
@@ -174,7 +224,7 @@ def _out_of_steps(optimizer: DecentralizedOptimizer, budget: float, tol: float) 
     return None
 
 
-def _interruption(optimizer: DecentralizedOptimizer, signal: str | None) -> tuple[Status, str] | None:
+def _interruption(optimizer: DecentralizedOptimizer, signal: str | None) -> Verdict | None:
     if signal:
         return Status.INTERRUPTED, f"{signal} ended the run after {optimizer.traffic.rounds} rounds"
     return None
@@ -185,6 +235,5 @@ def _scorer(objective: Objective, validation: tuple[Any, Any] | Scorer | None) -
         return lambda model: {}
     if callable(validation):
         return validation
-    if not isinstance(objective, LinearObjective):
-        raise InputError(f"{type(objective).__name__} has no score of its own: give validation as a function")
+    objective.validate(objective.models.detach()[0], *validation)  # so that bad data is refused before the run
     return lambda model: objective.validate(model, *validation)

@@ -20,7 +20,9 @@ class ProgressBar:
     def __call__(self, optimizer: DecentralizedOptimizer, record: Record) -> None:
         if 0 < record.gap < 1:
             self.bar.n = max(self.bar.n, min(100, round(-100 * math.log10(record.gap) / self.digits)))
-        self.bar.set_description_str(f"round {record.rounds}, objective {record.objective:.8g}, gap {record.gap:.0e}")
+        self.bar.set_description_str(
+            f"round {record.total_rounds}, objective {record.objective:.8g}, gap {record.gap:.0e}"
+        )
 
     def __exit__(self, *exception: Any) -> None:
         self.bar.close()

@@ -23,6 +23,10 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
 
 
+Verdict = tuple[Status, str]
+"""A status, and its advice."""
+
+
 @dataclass
 class Record:
     """A run at one check."""
@@ -41,6 +45,8 @@ class Record:
     disagreement: float
     """The root mean square distance of the agents' models from their mean."""
     scores: dict[str, float] = field(default_factory=dict)
+    total_rounds: int = 0
+    total_floats: int = 0
 
 
 @dataclass
@@ -63,6 +69,12 @@ class Result:
     gradient_calls: int
     seconds: float
     history: list[Record] = field(repr=False)
+    total_rounds: int = 0
+    """Every step in which a message of the optimizer or the stopping rule crossed an edge."""
+    total_floats: int = 0
+    """All numbers in those messages. Both totals are 0 in a model that was saved before they were counted."""
+    mixing: str = "gossip"
+    """``"tree"`` or ``"gossip"``: how the agents combined their models."""
 
     @property
     def converged(self) -> bool:

@@ -4,9 +4,7 @@ import math
 import signal
 import time
 
-import torch
-
-from torchdual.network import Sites
+from torchdual.network import Network
 from torchdual.training.signals import StopSignals
 
 SECONDS = 1.0
@@ -14,14 +12,14 @@ SECONDS = 1.0
 
 
 class RollCall:
-    """Pools the sites' wishes in one small reduction about every second. Its timing has no effect on the iterates.
+    """Pools the sites' wishes in one small message about every second. Its timing has no effect on the iterates.
 
     Attributes:
         signal: the name of the signal that some site has received, once all know of it.
     """
 
-    def __init__(self, sites: Sites, signals: StopSignals, checkpoint_seconds: float) -> None:
-        self.sites, self.signals, self.checkpoint_seconds = sites, signals, checkpoint_seconds
+    def __init__(self, network: Network, signals: StopSignals, checkpoint_seconds: float) -> None:
+        self.network, self.signals, self.checkpoint_seconds = network, signals, checkpoint_seconds
         self.signal: str | None = None
         self._spacing = self._steps_left = 1
         self._called = self._saved = time.monotonic()
@@ -33,8 +31,9 @@ class RollCall:
             return False
         now = time.monotonic()
         number, since_call, since_save = self.signals.received or 0, now - self._called, now - self._saved
-        if self.sites.size > 1:
-            number, since_call, since_save = self.sites.max(torch.tensor([number, since_call, since_save])).tolist()
+        if self.network.n_sites > 1:
+            wishes = self.network.share([number, since_call, since_save])
+            number, since_call, since_save = map(max, *wishes)
             pace = min(SECONDS, self.checkpoint_seconds) / max(since_call, 1e-6)
             self._spacing = max(1, math.floor(self._spacing * min(4.0, pace)))
         self._steps_left, self._called = self._spacing, now

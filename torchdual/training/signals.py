@@ -17,9 +17,11 @@ class StopSignals:
 
     last_user: ClassVar[int | None] = None
     """The process that last entered such a context."""
+    stands_for_ctrl_c: ClassVar[signal.Signals | None] = None
+    """The signal by which a launcher passes Ctrl-C on."""
 
     def __init__(self, sigterm: bool = True) -> None:
-        self._numbers = (signal.SIGINT, signal.SIGTERM) if sigterm else (signal.SIGINT,)
+        self._numbers = {signal.SIGINT, *[signal.SIGTERM] * sigterm, self.stands_for_ctrl_c or signal.SIGINT}
         self.received: int | None = None
         self._usual: dict[signal.Signals, Any] = {}
 
@@ -32,7 +34,7 @@ class StopSignals:
         return self
 
     def _note(self, number: int, frame: Any) -> None:
-        self.received = self.received or number
+        self.received = self.received or (signal.SIGINT if number == self.stands_for_ctrl_c else number)
         if number == signal.SIGINT:
             signal.signal(number, self._usual[signal.SIGINT])
 

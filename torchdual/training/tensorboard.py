@@ -45,6 +45,8 @@ class TensorBoardLog:
             "convergence/gap": record.gap,
             "convergence/log10_gap": math.log10(record.gap) if record.gap > 0 else math.nan,
             "convergence/disagreement": record.disagreement,
+            "cost/total_rounds": record.total_rounds,
+            "cost/total_floats": record.total_floats,
             "cost/rounds": record.rounds,
             "cost/floats_sent": record.floats_sent,
             "cost/gradient_calls": record.gradient_calls,
@@ -61,7 +63,8 @@ class TensorBoardLog:
         graph = self.optimizer.graph
         settings = {**self.optimizer.settings(), "graph": graph.name, "tol": self.tol, "status": str(result.status)}
         plain = {key: value for key, value in settings.items() if isinstance(value, str | int | float)}
-        totals = {f"result/{name}": getattr(result, name) for name in ("objective", "rounds", "floats_sent", "seconds")}
+        names = ("objective", "total_rounds", "total_floats", "rounds", "floats_sent", "seconds")
+        totals = {f"result/{name}": getattr(result, name) for name in names}
         self.writer.add_hparams(plain, totals, run_name=".", global_step=self._position(result.rounds, result.steps))
 
     def __exit__(self, *exception: Any) -> None:

@@ -7,11 +7,13 @@ from datetime import timedelta
 import torch.distributed as dist
 
 from torchdual.errors import PeerError
-from torchdual.network.gloo import GlooSites, time_to_connect, time_to_start
+from torchdual.network.current import current_sites
+from torchdual.network.gloo import Gloo, time_to_connect, time_to_start
+from torchdual.network.sites import Sites
 from torchdual.text import listing
 
 
-def join(store: dist.Store, rank: int, size: int, timeout: float) -> GlooSites:
+def join(store: dist.Store, rank: int, size: int, timeout: float) -> Sites:
     """Make the default process group. From then on the sites watch each other, however long one reads its files."""
     patience = time_to_start(timeout)
     try:
@@ -26,14 +28,14 @@ def join(store: dist.Store, rank: int, size: int, timeout: float) -> GlooSites:
             f"site {rank} could not connect to the others. Unless one of them has just died, set GLOO_SOCKET_IFNAME to "
             f"the interface that reaches them. Gloo says: {error}"
         ) from None
-    sites = GlooSites.of_default_group()
-    sites.timeout, sites.owns_default_group = timeout, True
+    transport = Gloo.of_default_group()
+    transport.timeout, transport.owns_default_group = timeout, True
     try:
-        sites.connect()
+        transport.connect()
     except BaseException:
         dist.destroy_process_group()
         raise
-    return sites
+    return current_sites()
 
 
 def _await_reports(store: dist.Store, size: int, patience: timedelta) -> str:

@@ -1,0 +1,42 @@
+"""Tensors as bytes, and how the parts of a sum are combined on their way."""
+
+import functools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def to_bytes(values: Tensor) -> bytes:
+    return values.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+
+
+def from_bytes(message: bytes, like: Tensor) -> Tensor:
+    """A flat tensor with the dtype and device of ``like``."""
+    if not message:
+        return like.new_empty(0)
+    return torch.frombuffer(bytearray(message), dtype=like.dtype).to(like.device)
+
+
+class Adder:
+    """Adds in the open. A subclass may hide each site's part, so long as all sealed parts have one length."""
+
+    def seal(self, part: Tensor) -> bytes:
+        """This site's flat ``part`` as it travels. All sites seal their sums in the same order."""
+        return to_bytes(part)
+
+    def combine(self, sealed: Sequence[bytes], like: Tensor) -> bytes:
+        """One sealed part for several."""
+        return to_bytes(functools.reduce(self._operation, (from_bytes(part, like) for part in sealed)))
+
+    def open(self, sealed: bytes, like: Tensor) -> Tensor:
+        """The flat total, once all parts are combined."""
+        return from_bytes(sealed, like)
+
+    def _operation(self, first: Tensor, second: Tensor) -> Tensor:
+        return first + second
+
+
+class Maximum(Adder):
+    def _operation(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.maximum(first, second)

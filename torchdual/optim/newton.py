@@ -1,0 +1,40 @@
+"""Newton's method on exact sums: the baseline that tree mixing has to beat."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchdual.errors import InputError
+from torchdual.optim.dual_fgm import DualFGM
+from torchdual.optim.tree import TreeMixing
+
+MOST_PARAMETERS = 10_000
+
+
+class Newton(DualFGM):
+    """Damped Newton: gradients and Hessians at one common point are summed up a spanning tree, and a step comes down.
+
+    It is :class:`DualFGM` with ``mixing="tree"`` and no local solves. So it has the same line search, the same longer
+    steps for losses that flatten, with a factor tuned for it, and the same stopping rule. An L1 term is handled by
+    proximal Newton steps.
+
+    Args:
+        objective: as for :class:`DualFGM`.
+        graph: as for :class:`DualFGM`.
+
+    Example:
+        >>> import torchdual as td
+        >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
+        >>> td.fit(Newton(td.LeastSquares(shards, intercept=False), "path")).model.round(decimals=6).tolist()
+        [5.0]
+    """
+
+    def __init__(self, objective: Any, graph: Any) -> None:
+        super().__init__(objective, graph, curvature="full", mixing="tree")
+
+    def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
+        if self.objective.dim > MOST_PARAMETERS:
+            raise InputError(
+                f"Newton's method sends whole Hessians, and {self.objective.dim:,} parameters are too many for that: "
+                "use td.DualFGM"
+            )
+        super()._mix(lambda optimizer: TreeMixing(optimizer, local_solves=False))

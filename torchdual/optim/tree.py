@@ -1,0 +1,162 @@
+"""Tree mixing: ``W`` is the projection on consensus, by a pass up and down a spanning tree. The agents' side."""
+
+import hashlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdual.objectives.base import Operator
+from torchdual.optim import tuning
+from torchdual.optim.curvature import Triangular, least_weights, never_flat
+from torchdual.optim.local import LocalProblem, solve_with
+from torchdual.optim.mixing import Mixing
+from torchdual.optim.root import Report, Root
+from torchdual.optim.state import UNSET, Findings
+from torchdual.optim.tree_state import Orders, TreeState
+from torchdual.optim.weighted import WeightedOptimizer
+
+
+class TreeMixing(Mixing[TreeState]):
+    """One iteration is one sum. With the gradients ``gᵢ`` and Hessians ``Hᵢ`` at the local solutions ``xᵢ``::
+
+        xᵢ = argmin fᵢ(x) − ⟨zᵢ, x⟩ + (σ/2) ‖x − c‖²   in the norm of Hᵢ
+        x̄  = (Σ Hᵢ)⁻¹ Σ (Hᵢxᵢ − gᵢ)                    up the tree, and down again
+        zᵢ = gᵢ + Hᵢ (x̄ − xᵢ)                          so that Σ zᵢ = 0
+        c⁺ = x̄ + β (x̄ − c)
+
+    The sum also carries the values at ``c``, for the safeguard, and whatever the stopping rule needs. Without local
+    solves, ``xᵢ = c`` and this is Newton's method. ``docs/method.md`` says when they are left out.
+    """
+
+    name = "tree"
+    sums_values = True
+    state_type = TreeState
+
+    def __init__(self, optimizer: WeightedOptimizer[Any], local_solves: bool = True) -> None:
+        self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
+        self.form, self.exact = optimizer.form, optimizer.pools_hessians
+        self.local_form = Triangular(optimizer)
+        self.local_solves = local_solves and self.exact and not self.objective.quadratic and self._can_afford_factors()
+        paces = (tuning.NEWTON_PACE, tuning.DUAL_PACE), (tuning.COUPLED_NEWTON_PACE, tuning.COUPLED_DUAL_PACE)
+        self.pace = paces[self.objective.couples_scores][self.local_solves]
+
+    def _can_afford_factors(self) -> bool:
+        agents, dim = self.objective.total_agents, self.objective.dim
+        return agents * dim**3 / 3 <= tuning.LOCAL_FACTOR_WORK or self.objective.most_rank() == dim
+
+    def start(self, state: TreeState) -> None:
+        models = self.objective.models.detach()
+        # Agents that were started apart begin from their mean. Those of one site cannot know of the others'.
+        state.point = state.centre = self._common_start(models)
+        state.move = torch.zeros_like(state.point)
+        if not self.exact:
+            x = state.point.expand_as(models)
+            state.typical = never_flat(self.network.mean(self.objective.hessian_diagonal(x)))
+            self.form.prepare(x)
+
+    def _common_start(self, models: Tensor) -> Tensor:
+        alike = bool((models == models[0]).all())
+        starts = self.network.share(fingerprint(models[0]) if alike else None)
+        return models[0].clone() if alike and len(set(starts)) == 1 else self.network.mean(models)
+
+    def upcoming_rounds(self, state: TreeState | None) -> int:
+        return self.network.sum_rounds
+
+    def respond(self, state: TreeState, z: Tensor) -> Tensor:
+        objective, x = self.objective, state.centre.expand_as(z)
+        self.optimizer.count_gradient()
+        values, gradient = objective.value_and_gradient(x)
+        state.at_centre = torch.cat([values.sum()[None], gradient.sum(0)])
+        state.x, state.gradient = x, gradient
+        if state.solving:
+            trial = solve_with(self.optimizer.oracle, self._local_problem(state, z + state.imbalance))
+            state.x, state.gradient = trial.x, trial.loss_gradient
+        return state.x
+
+    def _local_problem(self, state: TreeState, z: Tensor) -> LocalProblem:
+        form, hessians, sigma = self.local_form, state.hessians, self.pace.sigma
+
+        def weigh(x: Tensor) -> Tensor:
+            return form.multiply(hessians, x - state.centre)
+
+        factors = form.factor(hessians).mul_(math.sqrt(1 + sigma))
+        problem = LocalProblem(self.optimizer.local_gradient, weigh, sigma, z, form, factors, self.pace.gradients)
+        return problem.begin(state.x, state.gradient, torch.zeros_like(z), tuning.TREE_FORCING)
+
+    def dual_step(self, state: TreeState, x: Tensor, z: Tensor) -> Tensor:
+        report = self._report(state)
+        sizes = [len(part) for part in report]
+
+        def decide(totals: Tensor) -> Tensor:
+            orders, *vectors = Root(self.optimizer, state, self.pace).decide(Report(*totals.split(sizes)))
+            return torch.cat([totals.new_tensor(orders), *vectors])
+
+        answer = self.network.mix(torch.cat(report), decide, len(Orders._fields) + 2 * self.objective.dim)
+        head, vectors = answer.tensor_split([len(Orders._fields)])
+        for name, number in zip(Orders._fields, head.tolist(), strict=True):
+            setattr(state, name, Orders.__annotations__[name](number))
+        state.sums += 1
+        state.move, imbalance = vectors.chunk(2)
+        if not state.accepted:
+            return torch.zeros_like(z)
+        state.point, state.imbalance = state.centre, imbalance
+        z_next = state.gradient - imbalance
+        if len(state.hessians):
+            z_next += self.form.multiply(state.hessians, state.point + state.move - x)
+        return z - z_next
+
+    def _report(self, state: TreeState) -> Report:
+        """This site's part of the sum."""
+        objective, form, first = self.objective, self.form, not state.sums
+        value, gradient = state.at_centre.tensor_split([1])
+        nothing = value[:0]
+        opening = correction = curvature = ladder = terms = nothing
+        if first:
+            origin = objective.value(torch.zeros_like(state.x)).sum()[None] if state.centre.any() else value
+            opening = torch.cat([origin, value.new_tensor([objective.gap_bound().reach() if self.exact else 0.0])])
+        state.hessians = UNSET
+        if state.solving or (first and self.local_solves):
+            state.hessians = form.measure(state.x)
+            curvature = form.pack(state.hessians.sum(0, keepdim=True))[0]
+            correction = (state.gradient + form.multiply(state.hessians, state.centre - state.x)).sum(0) - gradient
+        elif self._refreshes(state):
+            curvature = form.pack(form.measure_total(state.x))[0]
+        if state.searching:
+            ladder = objective.totals_at(state.point + value.new_tensor(tuning.LADDER)[:, None] * state.move)
+        if state.proving:
+            terms = objective.gap_bound().terms(state.point, state.move)
+        return Report(
+            value, state.gradient_calls.sum()[None].to(value), gradient, opening, correction, curvature, ladder, terms
+        )
+
+    def _refreshes(self, state: TreeState) -> bool:
+        """Full Hessians travel with every sum, and rough forms with sums 1, 2, 3, 5, 9, 17, …"""
+        if self.objective.quadratic and state.value < math.inf:
+            return False
+        return self.exact or (self.form.name != "scalar" and state.sums & (state.sums - 1) == 0)
+
+    def conclude(self, state: TreeState, x: Tensor) -> Tensor:
+        mean = state.point + state.move
+        # The momentum must not carry a weight past a zero that an L1 term has chosen.
+        state.centre = torch.where(mean == 0, mean, torch.add(mean, state.move, alpha=state.momentum))
+        state.x = state.gradient = state.at_centre = UNSET
+        if not state.solving:
+            state.hessians = UNSET
+        return state.point.expand_as(x)
+
+    def findings(self, state: TreeState) -> Findings | None:
+        refined = state.point + state.move if state.refinable else state.point
+        return Findings(
+            state.value, state.origin_value, state.estimate, state.bound, refined, state.stuck, state.mean_calls
+        )
+
+    def rough_solver(self, state: TreeState) -> Operator | None:
+        x = state.point.expand(self.objective.n_agents, -1)
+        floor = least_weights(self.objective, state.typical)
+        return self.form.pooled_solver(self.form.measure(x), floor) if self.form.name == "low_rank" else None
+
+
+def fingerprint(point: Tensor) -> str:
+    return hashlib.sha256(point.cpu().numpy().tobytes()).hexdigest()[:16]

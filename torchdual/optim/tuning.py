@@ -1,0 +1,105 @@
+"""Every constant that was found by measurement, not by proof. ``docs/method.md`` says what each one does.
+
+None of them bears on whether a run may call itself converged.
+"""
+
+import math
+from typing import NamedTuple
+
+# Both mixings
+
+FLOOR = 1e-9
+"""An unpenalised parameter's least weight, as a part of its pooled curvature at the start, so free of units."""
+OFFSET_RATIO, ROUGH_OFFSET_RATIO = 10.0, 1.0
+"""A column is centred if its mean is this many deviations from zero, with full Hessians and with rougher forms."""
+
+# Oracles
+
+PAIRS = 5
+"""The steps that the L-BFGS oracle remembers."""
+PATIENCE = 6
+"""Gradients after which an agent that is still at work takes a new Hessian."""
+MOST_GRADIENTS = 60
+SHORTEST_RETRY, LONGEST_RETRY = 0.01, 0.7
+"""The range by which a local step that overshot is shortened."""
+
+# Tree mixing
+
+
+class Pace(NamedTuple):
+    """How boldly a run on a tree moves. Each was found by the same search, Newton's too."""
+
+    first_step: float
+    """The first step from zero, as a multiple of Newton's."""
+    momentum: float
+    """The centre passes the mean by this times the root of the relative descent."""
+    solved_momentum: float = 0.0
+    """The same after local solves."""
+    sigma: float = math.inf
+    """The weight of the proximal term in a local solve. An infinite one gives Newton's method."""
+    gradients: int = 0
+    """The most that a local solve may take."""
+    solve_above: float = math.inf
+    """Below this relative descent Newton's method doubles its digits, and local solves add nothing."""
+
+
+DUAL_PACE, NEWTON_PACE = Pace(1.65, 0.5, 0.55, 0.4, 3, 5e-3), Pace(1.6, 1.1)
+COUPLED_DUAL_PACE, COUPLED_NEWTON_PACE = Pace(0.83, 1.0, 0.8, 4.0, 2, 5e-4), Pace(0.9, 0.66)
+"""For a softmax, whose curvature rises in some directions while it falls in others."""
+TREE_FORCING = 0.1
+"""The part of its residual that a local solve may leave."""
+LOCAL_SOLVE_STEPS = 20
+"""After this many steps the safeguarded Newton method is left, which the proof of convergence needs."""
+LOCAL_FACTOR_WORK = 1e9
+"""The multiplications up to which agents may factor their Hessians, even if forming them takes far fewer."""
+SUFFICIENT_DECREASE = 1e-4
+LADDER = tuple(4.0**-power for power in range(1, 11))
+"""The parts of a step at which agents also send their values, after one has failed."""
+FIRST_DAMPING, DAMPING_FACTOR = 0.05, 4.0
+SECANT_PAIRS, SECANT_ENTRIES = 200, 2**22
+"""The most steps that the root remembers to correct approximate curvature, and the most numbers in them."""
+IDLE_STEPS, IDLE_SECANT_STEPS = 6, 40
+"""Steps without progress after which a run is stuck, with full Hessians and with rougher forms."""
+
+# Gossip
+
+FIRST_SIGMA, LEAST_SIGMA, MOST_SIGMA = 1.5, 0.5, 6.0
+FORCING, ADMM_FORCING, LEAST_FORCING = 0.3, 0.1, 0.01
+"""The part of its residual that a local solve may leave. Over-relaxation amplifies errors, so ADMM's is smaller."""
+STAGE_LENGTH, ADMM_STAGE_LENGTH = 0.55, 0.6
+"""A stage's steps, times the root of its inverse condition number."""
+MOMENTUM_RAMP = (2.0, 3.4)
+"""``β ≤ (k + a)/(k + b)`` at step ``k`` of a stage."""
+SECOND_MOMENTUM = 0.9
+RELAXATION = 1.8
+KEPT_WEIGHTS = 0.05
+"""The part of the old weights that a refresh keeps. Weights that collapse at once let saturated agents run away."""
+L1_STIFFNESS = 3.0
+"""How much stiffer than the rest of a local problem the L1 envelope is. Softer costs rounds, stiffer gradients."""
+L1_FLOOR = 3.0
+
+# Gossip's audits
+
+AUDIT_SPACING = 1.3
+ADAPTIVE_STAGES = 1024
+"""After this stage nothing is refreshed or tuned any more, which the proofs of convergence need."""
+DRIFT = 0.35
+"""Weights are refreshed when the curvature along a stage's move is this far, relatively, from what they assume."""
+EARLY_REFRESHES = (1, 2, 3, 4, 6)
+"""The stages after which full weights are refreshed unasked, because the first audits are still on their way."""
+ROUGH_REFRESHES = (2, 4, 8, 15, 34)
+"""The same for rougher forms, whose drift cannot be told from their error."""
+BALANCE, ADMM_BALANCE = (0.5, 4.0), (0.5, 8.0)
+"""The range of disagreement over move, both squared, within which ``σ`` is left alone."""
+ADJUSTMENT = 1.5
+"""The factor by which an audit changes ``σ`` or the length of stages."""
+MOST_HOPS = 8
+
+# The choice of mixing
+
+TREE_SUMS, ROUGH_TREE_SUMS = 7, 50
+"""The sums that a run on a tree is expected to take, with full Hessians and with rougher forms."""
+GOSSIP_SUMS, ROUGH_GOSSIP_SUMS = 5, 30
+"""The same for gossip, where set-up and stopping halt the rounds."""
+GOSSIP_ROUNDS, ROUGH_GOSSIP_ROUNDS = 35, 100
+"""Gossip's expected exchanges, times the root of the normalized Laplacian's second eigenvalue."""

@@ -1,0 +1,107 @@
+"""The constructor of the methods that weigh agents by their curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torchdual.checks import one_of, positive
+from torchdual.errors import InputError
+from torchdual.objectives.centring import Coordinates
+from torchdual.optim import tuning
+from torchdual.optim.base import DecentralizedOptimizer, S
+from torchdual.optim.curvature import Form, Full, Scalar, fits_in_full
+from torchdual.optim.local import Oracle
+from torchdual.optim.low_rank import LowRank, affordable_rank
+from torchdual.optim.oracles import ORACLES
+
+FORMS = ("auto", "full", "low_rank", "diagonal")
+MIXINGS = ("auto", "gossip", "tree")
+MEMORY_BUDGET = 2e9
+
+
+class WeightedOptimizer(DecentralizedOptimizer[S]):
+    """Takes the arguments of :class:`DualFGM`, and turns them into a form of curvature, an oracle and a mixing."""
+
+    form: Form
+    oracle: Oracle
+
+    def __init__(
+        self,
+        objective: Any,
+        graph: Any,
+        *,
+        share_hessians: bool = True,
+        curvature: str = "auto",
+        memory_budget: float = MEMORY_BUDGET,
+        oracle: str | Oracle = "auto",
+        mixing: str | Callable[[Any], Any] = "auto",
+    ) -> None:
+        if not share_hessians and curvature != "auto":
+            raise InputError(f"curvature={curvature!r} says how to share Hessians, but share_hessians is off")
+        if not isinstance(oracle, Oracle):
+            one_of("oracle, unless it is an instance of td.Oracle,", oracle, ("auto", *ORACLES))
+        self._asked_oracle, self._asked_mixing = (
+            oracle,
+            mixing if callable(mixing) else one_of("mixing", mixing, MIXINGS),
+        )
+        super().__init__(
+            objective,
+            graph,
+            share_hessians=bool(share_hessians),
+            curvature=one_of("curvature", curvature, FORMS),
+            memory_budget=positive("memory_budget", memory_budget),
+        )
+        self._build()
+
+    def _build(self) -> None:
+        self._assemble(self._asked_mixing, centred=True)
+
+    def _follow(self, saved: dict[str, Any], centred: bool) -> None:
+        if not callable(self._asked_mixing):
+            self._assemble(saved.get("mixing", "gossip"), centred)
+
+    def _assemble(self, mixing: str | Callable[[Any], Any], centred: bool) -> None:
+        """Build the parts. A mixing of the caller's gets the objective as it is, and sees to its needs itself."""
+        objective, built_in = self.objective, not callable(mixing)
+        if built_in and not objective.smooth:
+            raise InputError(
+                f"{type(objective).__name__} is not smooth, which the default method needs. Use td.paper.algorithm(4 "
+                "or 6, …) if it has a conjugate, and td.paper.sliding(…) otherwise"
+            )
+        make_form = self._choose_form()
+        self.pools_hessians = built_in and make_form is Full
+        ratio = tuning.OFFSET_RATIO if self.pools_hessians else tuning.ROUGH_OFFSET_RATIO
+        self.working, self.coordinates = (
+            objective.centred(ratio, self.network.pool) if built_in and centred else (objective, Coordinates())
+        )
+        self.form = make_form(self)
+        asked = self._asked_oracle
+        self.oracle = (
+            asked if isinstance(asked, Oracle) else ORACLES[self._best_oracle() if asked == "auto" else asked]()
+        )
+        self._mix(mixing)
+
+    def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
+        """Set ``mixing``, ``state_type`` and the part that does the method's work."""
+        raise NotImplementedError
+
+    def _best_oracle(self) -> str:
+        """With a full Hessian to precondition it, FGM measures no slower. L-BFGS makes up better for a rough one."""
+        return "fgm" if self.pools_hessians or self.objective.by_autograd else "lbfgs"
+
+    def _choose_form(self) -> Callable[[Any], Form]:
+        """The form that was asked for, or the richest that fits the memory budget."""
+        objective, name, budget = self.objective, self.defaults["curvature"], self.defaults["memory_budget"]
+        if not self.defaults["share_hessians"]:
+            return Scalar
+        if name == "full" or (name == "auto" and fits_in_full(objective, budget)):
+            return Full
+        return LowRank if affordable_rank(objective, budget) and name != "diagonal" else Form
+
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "mixing": self.mixing}
+
+    def comparable(self, saved: dict[str, Any]) -> dict[str, Any]:
+        # Format 1 knew gossip only, and gave the printed algorithms none of this constructor's settings.
+        saved = {**{key: self.defaults[key] for key in ("share_hessians", "curvature", "memory_budget")}, **saved}
+        follows = self._asked_mixing == "auto" and saved.get("mixing", "gossip") in MIXINGS
+        return {**saved, "mixing": self.mixing if follows else saved.get("mixing", "gossip")}
