@@ -31,7 +31,8 @@ def objective_for(X=X, y=Y, l2=1 / 120):
 
 
 def optimizer_for(graph="ring", **problem):
-    return td.DualFGM(objective_for(**problem), graph)
+    """Gossip takes enough steps to be stopped anywhere."""
+    return td.DualFGM(objective_for(**problem), graph, mixing="gossip")
 
 
 def own_module():
@@ -41,7 +42,9 @@ def own_module():
 
 
 METHODS = {
-    "DualFGM": optimizer_for,
+    "gossip": optimizer_for,
+    "tree": lambda: td.DualFGM(objective_for(), "ring"),
+    "rough tree": lambda: td.DualFGM(objective_for(), "ring", mixing="tree", curvature="diagonal"),
     "ADMM": lambda: td.ADMM(objective_for(), "star"),
     "low rank": lambda: td.DualFGM(objective_for(), "ring", curvature="low_rank"),
     "NIDS": lambda: td.NIDS(objective_for(l2=0.1), "ring"),
@@ -203,8 +206,9 @@ def test_a_newer_format_is_refused(tmp_path):
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_every_format_still_resumes(tmp_path, version):
     shutil.copy(EXAMPLES / f"checkpoint-{version}.safetensors", tmp_path / "site0-step000000008.safetensors")
-    optimizer = at_step(optimizer_for(), 8, crash)
-    assert td.fit(optimizer, checkpoint_dir=tmp_path, resume=True).converged
+    optimizer = at_step(td.DualFGM(objective_for(), "ring"), 8, crash)
+    result = td.fit(optimizer, checkpoint_dir=tmp_path, resume=True)
+    assert (result.status, result.mixing) == ("converged", "gossip")
     assert logistic_gap(X, Y, 1, *models_of(optimizer.objective)) <= 1e-8
 
 

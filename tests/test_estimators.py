@@ -35,7 +35,7 @@ def test_ridge_has_scikit_learns_model_and_shapes(intercept):
 def test_ctrl_c_reaches_the_caller_and_keeps_the_model():
     model = td.DualLogisticRegression()
     with pytest.warns(td.ConvergenceWarning), pytest.raises(KeyboardInterrupt):
-        model.fit(X, Y, callbacks=[lambda _, record: signal.raise_signal(signal.SIGINT) if record.step == 12 else None])
+        model.fit(X, Y, callbacks=[lambda _, record: signal.raise_signal(signal.SIGINT) if record.step == 2 else None])
     assert model.result_.status == "interrupted"
     assert model.score(X, Y) > 0.7
 

@@ -1,4 +1,5 @@
 import signal
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,8 +16,8 @@ from torchdual.graph import TOPOLOGIES
 X, Y = classification()
 
 
-def optimizer_for(X=X, y=Y, **options):
-    return td.DualFGM(td.Logistic(td.split(X, y, 6, by="label"), **{"l2": 1 / len(y), **options}), "ring")
+def optimizer_for(X=X, y=Y, mixing="auto", **options):
+    return td.DualFGM(td.Logistic(td.split(X, y, 6, by="label"), **{"l2": 1 / len(y), **options}), "ring", mixing=mixing)
 
 
 def stops_short(optimizer, status, message, **options):
@@ -38,7 +39,7 @@ def stops_short(optimizer, status, message, **options):
     tol=st.sampled_from([1e-1, 1e-3, 1e-8]),
     ridge=st.booleans(),
     share=st.booleans(),
-    method=st.sampled_from([td.DualFGM, td.ADMM]),
+    method=st.sampled_from([td.DualFGM, partial(td.DualFGM, mixing="gossip"), td.ADMM]),
 )
 def test_converged_is_never_false(seed, graph, n_agents, split, decades, C, tol, ridge, share, method):
     rng = np.random.default_rng(seed)
@@ -80,15 +81,17 @@ def test_the_budget_is_kept_and_a_second_fit_continues():
     assert result.history[0].rounds > 0
 
 
-def test_a_callback_stops_the_run():
-    result = stops_short(optimizer_for(), "stopped", "callback", callbacks=[lambda _, r: r.step >= 6], check_every=3)
-    assert [record.step for record in result.history] == [0, 3, 6]
+@pytest.mark.parametrize("mixing", ["tree", "gossip"])
+def test_a_callback_stops_the_run(mixing):
+    options = {"callbacks": [lambda _, record: record.step >= 4], "check_every": 2, "tol": 1e-13}
+    result = stops_short(optimizer_for(mixing=mixing), "stopped", "callback", **options)
+    assert [record.step for record in result.history] == [0, 2, 4]
 
 
 def test_ctrl_c_ends_the_run_between_steps():
     optimizer = optimizer_for()
-    optimizer.register_step_pre_hook(lambda o, *_: signal.raise_signal(signal.SIGINT) if o.steps == 4 else None)
-    assert stops_short(optimizer, "interrupted", "SIGINT").steps == 5
+    optimizer.register_step_pre_hook(lambda o, *_: signal.raise_signal(signal.SIGINT) if o.steps == 1 else None)
+    assert stops_short(optimizer, "interrupted", "SIGINT").steps == 2
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 

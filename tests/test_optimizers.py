@@ -12,19 +12,27 @@ from sklearn.linear_model import Ridge
 
 import torchdual as td
 from tests.reference import classification, logistic_gap, models_of, regression
-from torchdual.optim import proximal, schemes
+from torchdual.optim import tuning
 
+GOSSIP = partial(td.DualFGM, mixing="gossip")
+ON_A_TREE = {
+    "tree": td.DualFGM,
+    "newton": td.Newton,
+    "low-rank tree": partial(td.DualFGM, mixing="tree", curvature="low_rank"),
+    "diagonal tree": partial(td.DualFGM, mixing="tree", curvature="diagonal"),
+    "private tree": partial(td.DualFGM, mixing="tree", share_hessians=False),
+}
 METHODS = {
-    "default": td.DualFGM,
+    "default": GOSSIP,
     "admm": td.ADMM,
-    "low rank": partial(td.DualFGM, curvature="low_rank"),
+    "low rank": partial(GOSSIP, curvature="low_rank"),
     "low-rank admm": partial(td.ADMM, curvature="low_rank"),
-    "diagonal": partial(td.DualFGM, curvature="diagonal"),
-    "private": partial(td.DualFGM, share_hessians=False),
+    "diagonal": partial(GOSSIP, curvature="diagonal"),
+    "private": partial(GOSSIP, share_hessians=False),
     "algorithm 3": partial(td.paper.algorithm, 3, eps=1e-10),
     "algorithm 7": partial(td.paper.algorithm, 7, eps=1e-10),
 }
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+every_method = pytest.mark.parametrize("method", (METHODS | ON_A_TREE).values(), ids=METHODS | ON_A_TREE)
 X, Y = regression()
 
 
@@ -48,7 +56,7 @@ def test_reaches_the_pooled_optimum(method, n_agents, graph):
     assert optimizer.duals.sum(0).abs().max() < 1e-12
 
 
-@every_method
+@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_information_moves_one_hop_a_round(method):
     shards = td.split(X, Y, 12)
     changed = [(shards[0][0], shards[0][1] + 0.5), *shards[1:]]
@@ -105,18 +113,17 @@ def test_a_wrong_number_of_shards_is_refused():
 
 
 def test_the_frozen_late_phase_converges(monkeypatch):
-    for module in (proximal, schemes):
-        monkeypatch.setattr(module, "ADAPTIVE_STAGES", 2)
+    monkeypatch.setattr(tuning, "ADAPTIVE_STAGES", 2)
     X, y = classification()
     objective = td.Logistic(td.split(X, y, 8, by="label"), l2=1 / len(y))
-    assert td.fit(td.DualFGM(objective, "ring")).converged
+    assert td.fit(GOSSIP(objective, "ring")).converged
     assert logistic_gap(X, y, 1, *models_of(objective)) <= 1e-8
 
 
 def test_the_safeguard_rescues_stages_that_are_far_too_short(monkeypatch):
     X, y = classification(rows=200)
     objective = td.Logistic(td.split(X, y, 60, by="label"), l2=1 / len(y))
-    optimizer = td.DualFGM(objective, "path")
+    optimizer = GOSSIP(objective, "path")
     monkeypatch.setitem(vars(optimizer.graph), "normalized_gap", 100 * optimizer.graph.normalized_gap)
     assert td.fit(optimizer).converged
     assert logistic_gap(X, y, 1, *models_of(objective)) <= 1e-8

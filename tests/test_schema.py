@@ -29,7 +29,7 @@ class Listener(Sites):
 
     heard = ""
 
-    def meet(self, message=None, settings=None):
+    def share(self, message=None, settings=None):
         self.heard += json.dumps(message)
         return [json.loads(json.dumps(message))]
 

@@ -14,8 +14,8 @@ from sklearn.datasets import load_svmlight_file
 
 import torchdual as td
 from tests.processes import linux_only, on_sites
-from tests.reference import classification, pooled_logistic
-from torchdual import storage
+from tests.reference import classification, logistic_gap, pooled_logistic
+from tests.released.states import FORMATS
 from torchdual.errors import PeerError
 from torchdual.network import Network, alone, current_sites
 
@@ -63,8 +63,8 @@ def test_processes_give_the_model_and_rounds_of_one():
 
 
 def test_a9a_on_two_and_four_processes(data_dir):
-    a9a = {"data": load_svmlight_file(str(data_dir / "a9a")), "n_agents": 16}
-    assert_as_in_one_process([2, 4], [({**a9a, "l2": 1 / 32561}, {}), ({**a9a, "method": "NIDS", "l2": 0.1}, {})])
+    a9a = {"data": load_svmlight_file(str(data_dir / "a9a")), "n_agents": 16, "l2": 1 / 32561}
+    assert_as_in_one_process([2, 4], [(a9a, {}), ({**a9a, "mixing": "gossip"}, {})])
 
 
 class Spy:
@@ -206,7 +206,7 @@ def test_another_version_is_refused():
 def suffer(rank, trouble, folder=None):
     """Site 3, at the end of a path and so no neighbour of sites 0 and 1, has trouble in its fifth step."""
     current_sites().timeout = 3
-    optimizer = optimizer_for(graph="path")
+    optimizer = optimizer_for(graph="path", mixing="gossip")
 
     def hook(*_):
         if rank == 3 and optimizer.steps == 4:
@@ -253,31 +253,28 @@ def stop_at_one_site(rank):
 
 
 def test_a_callback_that_only_one_site_has_stops_all():
-    assert {(result.status, result.steps) for result in on_sites(2, stop_at_one_site)} == {("stopped", 12)}
+    assert {(result.status, result.steps) for result in on_sites(2, stop_at_one_site)} == {("stopped", 1)}
 
 
 def test_a_signal_at_one_site_stops_all_after_the_same_step(tmp_path):
     stopped = on_sites(4, suffer, signal.SIGTERM, tmp_path)
     assert {(result.status, result.steps) for result in stopped} == {("interrupted", stopped[0].steps)}
-    resumed, unbroken = on_sites(4, suffer, None, tmp_path)[0], td.fit(optimizer_for(graph="path"))
+    resumed, unbroken = on_sites(4, suffer, None, tmp_path)[0], td.fit(optimizer_for(graph="path", mixing="gossip"))
     assert (resumed.rounds, resumed.reductions) == (unbroken.rounds, unbroken.reductions)
     torch.testing.assert_close(resumed.model, unbroken.model, rtol=0, atol=1e-9)
 
 
 def resume_format_1(rank, folder):
-    td.fit(optimizer_for(), checkpoint_dir=folder, max_rounds=20)
-    (path,) = folder.glob(f"site{rank}-*.safetensors")
-    arrays, details = storage.read(path, "checkpoint", 2)
-    entry = details["monitor"]["gradient"] = details["monitor"].pop("own_gradient")
-    arrays[entry["$tensor"]] = current_sites().sum(torch.tensor(arrays[entry["$tensor"]])).numpy()
-    storage.write(path, "checkpoint", 1, arrays, details)
-    results = td.fit(optimizer_for(), checkpoint_dir=folder, resume=True), td.fit(optimizer_for())
-    return [[record.gap for record in result.history] for result in results]
+    shutil.copy(FORMATS / f"checkpoint-1-site{rank}.safetensors", folder / f"site{rank}-step000000008.safetensors")
+    optimizer, steps = optimizer_for(), []
+    optimizer.register_step_pre_hook(lambda *_: steps.append(optimizer.steps))
+    return td.fit(optimizer, checkpoint_dir=folder, resume=True), steps[0], optimizer.objective.models.detach().numpy()
 
 
-def test_format_1_resumes_at_several_sites_as_if_unbroken(tmp_path):
-    resumed, unbroken = on_sites(2, resume_format_1, tmp_path)[0]
-    assert resumed == pytest.approx(unbroken, rel=1e-6)
+def test_format_1_resumes_at_several_sites(tmp_path):
+    for result, first_step, models in on_sites(2, resume_format_1, tmp_path):
+        assert (result.status, result.mixing, first_step) == ("converged", "gossip", 8)
+        assert logistic_gap(X, Y, 1, models[:, :-1], models[:, -1]) <= 1e-8
 
 
 def resume_on_own_disks(rank, root):

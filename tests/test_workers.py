@@ -19,13 +19,14 @@ from tests.reference import classification, pooled_logistic
 
 pytestmark = linux_only
 X, Y = classification()
+MANY_STEPS = "--mixing", "gossip"
 
 
 @pytest.fixture(scope="module")
 def words(tmp_path_factory):
     rows = tmp_path_factory.mktemp("data") / "rows"
     dump_svmlight_file(X, Y, str(rows), zero_based=False)
-    return "train", str(rows), "--agents", "9", "--split", "label", "--json", "--no-report"
+    return "train", str(rows), "--agents", "9", "--split", "label", "--json", "--no-report", *MANY_STEPS
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Runs whose ``state_dict`` is kept. Run with a release on the path, this writes that release's files."""
+"""Runs whose ``state_dict`` is kept. Run as a module, this writes the files of the current format."""
 
 from pathlib import Path
 
@@ -6,11 +6,10 @@ import torch
 
 import torchdual as td
 from tests.reference import classification
-from torchdual.optim.base import STATE_FORMAT
 
 FORMATS = Path(__file__).parents[1] / "formats"
 X, Y = classification(48, 3)
-L2, L1, SAVED_AT, LATER = 0.1, 0.05, 5, 3
+L2, L1, LATER = 0.1, 0.05, 3
 
 
 def logistic(**options):
@@ -19,6 +18,7 @@ def logistic(**options):
 
 RUNS = {
     "full": lambda: td.DualFGM(logistic(), "ring", curvature="full"),
+    "gossip": lambda: td.DualFGM(logistic(), "ring", mixing="gossip"),
     "low-rank": lambda: td.DualFGM(logistic(), "ring", curvature="low_rank"),
     "diagonal": lambda: td.DualFGM(logistic(), "ring", curvature="diagonal"),
     "private": lambda: td.DualFGM(logistic(), "ring", share_hessians=False),
@@ -42,7 +42,7 @@ def after_step(optimizer):
 if __name__ == "__main__":
     for name, build in RUNS.items():
         optimizer = build()
-        for _ in range(SAVED_AT):
+        for _ in range(2 if optimizer.mixing == "tree" else 5):
             optimizer.step()
         saved = {"state": optimizer.state_dict(), "later": torch.stack([after_step(optimizer) for _ in range(LATER)])}
-        torch.save(saved, FORMATS / f"state-{STATE_FORMAT}-{name}.pt")
+        torch.save(saved, FORMATS / f"state-{saved['state']['format']}-{name}.pt")

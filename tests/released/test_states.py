@@ -7,32 +7,35 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
 import torchdual as td
-from tests.released.states import FORMATS, L1, L2, RUNS, SAVED_AT, X, Y, after_step
+from tests.released.states import FORMATS, L1, L2, RUNS, X, Y, after_step
 
 SIGNS = 2 * Y - 1
 
 
-def reopened(name):
-    saved = torch.load(FORMATS / f"state-1-{name}.pt", weights_only=True)
-    optimizer = RUNS[name]()
+FILES = sorted(path.stem.removeprefix("state-") for path in FORMATS.glob("state-*.pt"))
+
+
+def reopened(file):
+    saved = torch.load(FORMATS / f"state-{file}.pt", weights_only=True)
+    optimizer = RUNS[file.partition("-")[2]]()
     optimizer.load_state_dict(saved["state"])
     return optimizer, saved
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", FILES)
 def test_a_state_takes_the_next_step_of_the_release(name):
     optimizer, saved = reopened(name)
     before, after = saved["state"]["models"], saved["later"][0]
     assert torch.equal(optimizer.objective.models, before)
-    assert (optimizer.steps, optimizer.traffic.rounds) == (SAVED_AT, saved["state"]["traffic"]["rounds"])
+    assert (optimizer.steps, optimizer.traffic.rounds) == (saved["state"]["state"][0]["step"], saved["state"]["traffic"]["rounds"])
     # Local problems are solved only roughly, so another inner solver may end a little elsewhere.
-    share = 1e-6 if name in ("nids", "acc-dngd", "printed", "sliding") else 0.1
+    share = 1e-6 if name[2:] in ("nids", "acc-dngd", "printed", "sliding") else 0.1
     assert (after_step(optimizer) - after).norm() <= share * (after - before).norm()
 
 
-@pytest.mark.parametrize("name", [name for name in RUNS if name != "sliding"])
+@pytest.mark.parametrize("name", [name for name in FILES if name[2:] != "sliding"])
 def test_a_state_goes_on_to_the_pooled_optimum(name):
-    l1 = L1 if name == "l1" else 0
+    l1 = L1 if name[2:] == "l1" else 0
     options = {"C": 1 / (len(Y) * (l1 + L2)), "l1_ratio": l1 / (l1 + L2), "fit_intercept": False}
     pooled = LogisticRegression(solver="saga", tol=1e-12, max_iter=10_000, random_state=0, **options).fit(X, Y)
 
@@ -50,4 +53,4 @@ def test_sliding_goes_on_to_its_accuracy():
         return np.maximum(0, 1 - SIGNS * (X @ w)).mean() + w @ w / 2
 
     pooled = LinearSVC(loss="hinge", C=1 / len(Y), fit_intercept=False, tol=1e-8).fit(X, Y)
-    assert value(td.fit(reopened("sliding")[0]).model.numpy()) <= value(pooled.coef_[0]) + 0.05
+    assert value(td.fit(reopened("1-sliding")[0]).model.numpy()) <= value(pooled.coef_[0]) + 0.05

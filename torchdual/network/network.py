@@ -118,6 +118,12 @@ class Network(nn.Module):
         """The same, for a site that has added up its own agents' rows."""
         return self.finish_sum(self.start_sum(part))
 
+    def in_place(self, values: Tensor) -> Tensor:
+        """The own agents' rows among zeros for all others. Sends nothing."""
+        everything = values.new_zeros(self.graph.n_agents, *values.shape[1:])
+        everything[self.agents.start : self.agents.stop] = values
+        return everything
+
     def mean(self, values: Tensor) -> Tensor:
         """The mean of all agents' rows: one reduction."""
         return self.sum(values) / self.graph.n_agents

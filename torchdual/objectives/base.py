@@ -105,7 +105,11 @@ class Objective(nn.Module):
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """:meth:`value` and :meth:`gradient`, which can often share their work."""
-        return self.value(x), self.gradient(x)
+        if type(self).gradient is not Objective.gradient:
+            return self.value(x), self.gradient(x)
+        with torch.enable_grad():
+            values = self.value(x := x.detach().requires_grad_())
+            return values.detach(), pull_back(values.sum(), x, None)
 
     def hessian_operator(self, x: Tensor) -> Operator:
         """The map ``v ↦ ∇²fᵢ(xᵢ) vᵢ``."""

@@ -57,8 +57,9 @@ class Logistic(LinearClassifier):
     """The mean logistic loss plus ``l2/2 ‖w‖² + l1 ‖w‖₁``; multinomial with more than two classes.
 
     Args:
-        shards: one ``(X, y)`` or ``(X, y, row_weights)`` for each of this process's agents. ``X`` is a NumPy, SciPy,
-            pandas or torch matrix, and may have no rows. The columns of data frames are matched by name.
+        shards: one ``(X, y)``, ``(X, y, row_weights)`` or ``(X, y, row_weights, offsets)`` for each of this process's
+            agents. ``X`` is a NumPy, SciPy, pandas or torch matrix, and may have no rows. The columns of data frames
+            are matched by name. Offsets are added to the scores, and the weights beside them may be None.
         l2: the weight of ``‖w‖²/2``. scikit-learn's ``C`` is ``1/(l2·rows)``.
         l1: the weight of ``‖w‖₁``.
         intercept: whether to add ``b``, which is never penalised.

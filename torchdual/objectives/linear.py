@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -34,6 +34,7 @@ class LinearObjective(RowObjective):
     several_targets = by_autograd = False
     loss: Loss
     targets: Tensor
+    offsets: Tensor | None
     column_means: Tensor
     column_squares: Tensor
     target_means: Tensor
@@ -62,6 +63,9 @@ class LinearObjective(RowObjective):
         padded = self.rows.blocks.pad(targets, targets[0] if len(targets) else 1)
         self.register_buffer("targets", padded, persistent=False)
         self.register_buffer("row_weights", self.rows.blocks.pad(shares[:, None]), persistent=False)
+        if data.offsets is not None and data.offsets.shape[1] not in (1, self.outputs):
+            raise InputError(f"the model has {self.outputs} scores a row, but there are {data.offsets.shape[1]} offsets")
+        self.register_buffer("offsets", None if data.offsets is None else self.rows.blocks.pad(data.offsets), False)
         self._pool_moments(self.sites.sum)
         self.pooled_floats = 2 * (self.rows.width + self.outputs)
         penalized = torch.ones(self.outputs, self.rows.width, dtype=torch.float64)
@@ -82,21 +86,33 @@ class LinearObjective(RowObjective):
         for name, moments in zip(MOMENTS, totals, strict=True):
             self.register_buffer(name, moments, persistent=False)
 
+    def _twin(self) -> Self:
+        """A copy that shares all tensors until they are replaced."""
+        twin = copy.copy(self)
+        for store in ("_parameters", "_buffers", "_modules"):
+            vars(twin)[store] = dict(vars(self)[store])
+        return twin
+
+    def reweighted(self, factors: Tensor, sites: Sites) -> Self:
+        """The same rows, with their shares of the mean times ``(slots, 1)`` factors, and models of their own."""
+        twin = self._twin()
+        twin.row_weights, twin.sites, twin.pooled_floats = self.row_weights * factors, sites, 0
+        twin.models = nn.Parameter(self.models.detach().clone())
+        return twin
+
     def centred(self, ratio: float, pool: Pool) -> tuple[Objective, Coordinates]:
         if not self.intercept:
             return self, Coordinates()
-        centre, levels = offsets(self.column_means, self.column_squares, ratio), self._target_offsets(ratio)
+        centre, levels = far_means(self.column_means, self.column_squares, ratio), self._target_offsets(ratio)
         centre[-1] = 0
         centre *= centre.square() > ratio**5 * self.l2  # or the penalty alone keeps the column apart from the intercept
         if not (centre.any() or levels.any()):
             return self, Coordinates()
-        twin = copy.copy(self)
-        for store in ("_parameters", "_buffers", "_modules"):
-            vars(twin)[store] = dict(vars(self)[store])
+        twin = self._twin()
         twin.rows, twin.targets = self.rows.shifted(centre), self.targets - levels
         twin._pool_moments(pool)
         # All that is left of a constant column is the rounding of its mean, which must not pass for a feature.
-        if (constant := (centre != 0) & (offsets(twin.column_means, twin.column_squares, 100) != 0)).any():
+        if (constant := (centre != 0) & (far_means(twin.column_means, twin.column_squares, 100) != 0)).any():
             centre = centre + twin.column_means * constant
             twin.rows = self.rows.shifted(centre)
             twin._pool_moments(pool)
@@ -137,7 +153,7 @@ class LinearObjective(RowObjective):
 
     def scores(self, x: Tensor) -> Tensor:
         """``(slots, outputs)``: every row under its agent's model, or under one ``(dim,)``."""
-        return self.moves(x)
+        return self.moves(x) if self.offsets is None else self.moves(x) + self.offsets
 
     def _shared_moves(self, points: Tensor) -> Tensor:
         """``(slots, len(points), outputs)``: :meth:`moves` for each of ``points``."""
@@ -166,7 +182,7 @@ class LinearObjective(RowObjective):
     def totals_at(self, points: Tensor) -> Tensor:
         totals = []
         for batch in points.split(max(1, BATCH // self.targets.numel())):
-            scores = self._shared_moves(batch)
+            scores = self._shared_moves(batch) + (0 if self.offsets is None else self.offsets[:, None])
             losses = self.loss.value(scores.flatten(0, 1), self.targets[:, None].expand_as(scores).flatten(0, 1))
             totals.append(self.row_weights[:, 0] @ losses.view_as(scores).sum(2))
         penalty = self._ridge(points) + (0 if self.l1_weights is None else points.abs() @ self.l1_weights)
@@ -220,12 +236,14 @@ class LinearObjective(RowObjective):
             return self.per_agent(math.inf)
         # Uncoupled losses have their greatest curvature at the origin. Softmax has 1/outputs there, and at most 1/2.
         factor = 1.0 if self.loss.coupling(self.targets) is None else self.outputs / 2
-        return factor * self.largest_curvature(torch.zeros_like(self.models))
+        twin = self._twin()
+        twin.offsets = None
+        return factor * twin.largest_curvature(torch.zeros_like(self.models))
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "features": self.rows.width - self.intercept, "intercept": self.intercept}
 
 
-def offsets(means: Tensor, squares: Tensor, ratio: float) -> Tensor:
+def far_means(means: Tensor, squares: Tensor, ratio: float) -> Tensor:
     """Those of ``means`` that are more than ``ratio`` standard deviations from zero, and zero for the rest."""
     return torch.where(means.square() * (1 + ratio**2) > squares * ratio**2, means, 0.0)

@@ -23,6 +23,7 @@ class RowObjective(Objective):
         penalized: ``(dim,)``: 1 for a parameter in ``w``, 0 for an intercept.
         rows_per_agent: the number of rows of each of this site's agents.
         total_rows: the number of rows at all sites.
+        total_weight: the sum of their weights.
     """
 
     penalized: Tensor
@@ -63,7 +64,7 @@ class RowObjective(Objective):
         own = torch.tensor([data.weights.sum(), len(data.weights), (held == 0).sum()], dtype=torch.float64)
         total, rows, empty = self.sites.sum(own).tolist()
         self.rows_per_agent: list[int] = data.counts.tolist()
-        self.total_rows, self.empty_agents = round(rows), round(empty)
+        self.total_weight, self.total_rows, self.empty_agents = total, round(rows), round(empty)
         if not total > 0:
             raise InputError("there is nothing to train on: no agent has a row with a weight above zero")
         self._sizes = held * (self.total_agents / total)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdual.errors import InputError
 from torchdual.objectives.base import Operator
-from torchdual.objectives.linear import LinearObjective, offsets
+from torchdual.objectives.linear import LinearObjective, far_means
 from torchdual.objectives.loss import Loss
 from torchdual.objectives.losses import Squared
 from torchdual.objectives.shards import Shards, as_matrix
@@ -35,7 +35,7 @@ class LeastSquares(LinearObjective):
         self.has_conjugate = not self.l1
 
     def _target_offsets(self, ratio: float) -> Tensor:
-        return offsets(self.target_means, self.target_squares, ratio)
+        return far_means(self.target_means, self.target_squares, ratio)
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
         y = as_matrix(y).reshape(-1, self.outputs)

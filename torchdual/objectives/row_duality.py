@@ -12,21 +12,25 @@ from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
 from torchdual.objectives.rows import Rows
 
 
-class Linear(Protocol):
+class Penalized(Protocol):
+    penalized: Tensor
+
+    @property
+    def l1(self) -> float: ...
+    @property
+    def l2(self) -> float: ...
+
+
+class Linear(Penalized, Protocol):
     """What the proof reads of a ``LinearObjective``."""
 
     loss: Loss
     rows: Rows
     targets: Tensor
     row_weights: Tensor
-    penalized: Tensor
     column_squares: Tensor
     outputs: int
 
-    @property
-    def l1(self) -> float: ...
-    @property
-    def l2(self) -> float: ...
     def scores(self, x: Tensor) -> Tensor: ...
     def moves(self, v: Tensor) -> Tensor: ...
     def pull_back(self, slopes: Tensor) -> Tensor: ...
@@ -80,23 +84,7 @@ class RowDuality(GapBound):
         return math.inf if unbounded else self._complete(model, terms[:-3], by_rows, noise)
 
     def _complete(self, model: Quadratic, pull: Tensor, by_rows: float, noise: Tensor) -> float:
-        """Add the penalty's gap to the rows', given the ``pull`` of their multipliers on the model."""
-        objective, point, l1 = self.objective, model.point, model.l1
-        l2 = objective.l2 * objective.penalized
-        # Forgive as much of the pull as rounding can explain, toward the value that optimality asks of it.
-        forgiven = (pull + l2 * point + l1 * point.sign()).clamp(-noise, noise)
-        pull, gap = pull - forgiven, by_rows + abs(float(forgiven @ model.step))
-        if (pull[(l1 == 0) & (l2 == 0)] != 0).any():
-            return math.inf
-        if objective.l1 and not objective.l2 and (most := float(pull.abs().max())) > objective.l1 * (1 + 8 * model.eps):
-            # The multipliers must shrink until the L1 term can balance them. At zero their gap is the loss itself.
-            shrink = objective.l1 / most
-            pull, gap = shrink * pull, gap + (1 - shrink) * (model.value if self.nonnegative else math.inf)
-        balanced = (-pull).clamp(-l1, l1)
-        gap += float((l1 * point.abs() - balanced * point).sum())
-        if objective.l2:
-            gap += float((l2 * point + pull + balanced).square().sum()) / (2 * objective.l2)
-        return math.inf if math.isnan(gap) else gap
+        return complete_gap(self.objective, model, pull, by_rows, noise, 0.0 if self.nonnegative else -math.inf)
 
     def excess(self, model: DenseQuadratic, reach: float, models: Tensor) -> Tensor | None:
         if math.isinf(self.loss.log_curvature_rate):
@@ -119,6 +107,7 @@ class RowDuality(GapBound):
         change = self.loss.curvature_operator(scores, objective.targets)(objective.moves(model.step))
         dying = (weights * change.abs())[change * slopes < -0.5 * slopes.square()].sum()
         coupled = self.loss.coupling(scores) is not None  # a softmax feels only differences between scores
+        scores = objective.moves(model.point)
         own = objective.pull_back(scores - coupled * scores.mean(1, keepdim=True)).sum(0)
         totals = pool(torch.cat([own, dying[None]]))
         if totals[-1] > 1e-6 * abs(model.descent(model.step)):
@@ -127,3 +116,24 @@ class RowDuality(GapBound):
         moves = (moves - coupled * (moves * objective.targets).sum(1, keepdim=True)).abs() * weights
         felt, moved = pool(torch.stack([(moves * slopes.abs()).sum(), moves.sum()])).tolist()
         return felt < 1e-9 * moved
+
+
+def complete_gap(objective: Penalized, model: Quadratic, pull: Tensor, by_rows: float, noise: Tensor, least_loss: float) -> float:
+    """Add the penalty's gap to the rows', given the ``pull`` of their multipliers on the model."""
+    point, l1 = model.point, model.l1
+    l2 = objective.l2 * objective.penalized
+    # Forgive as much of the pull as rounding can explain, toward the value that optimality asks of it.
+    forgiven = (pull + l2 * point + l1 * point.sign()).clamp(-noise, noise)
+    pull, gap = pull - forgiven, by_rows + abs(float(forgiven @ model.step))
+    if (pull[(l1 == 0) & (l2 == 0)] != 0).any():
+        return math.inf
+    if objective.l1 and not objective.l2 and (most := float(pull.abs().max())) > objective.l1 * (1 + 8 * model.eps):
+        # The multipliers must shrink until the L1 term can balance them. At zero their gap is the loss itself.
+        shrink = objective.l1 / most
+        pull, gap = shrink * pull, gap + (1 - shrink) * (model.value - least_loss)
+    balanced = (-pull).clamp(-l1, l1)
+    gap += float((l1 * point.abs() - balanced * point).sum())
+    if objective.l2:
+        gap += float((l2 * point + pull + balanced).square().sum()) / (2 * objective.l2)
+    return math.inf if math.isnan(gap) else gap
+

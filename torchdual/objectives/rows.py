@@ -242,11 +242,18 @@ class SparseRows(Rows):
         return flat.scatter_(0, places, values).view(-1, self.blocks.size, self.width)
 
 
-def arrange(features: Any, counts: np.ndarray, intercept: bool) -> Rows:
+def _sparse(dense: np.ndarray) -> Any:
+    """``sp.csr_array(dense)``, in a third of its time."""
+    filled = dense != 0
+    places, pointers = np.flatnonzero(filled), np.r_[0, np.cumsum(filled.sum(1))]
+    return sp.csr_array((dense.ravel()[places], places % dense.shape[1], pointers), dense.shape)
+
+
+def arrange(features: Any, counts: np.ndarray, intercept: bool, blocks: Blocks | None = None) -> Rows:
     """Store rows densely or sparsely, whichever multiplies faster. The intercept becomes a last column of ones."""
     n_rows, width = features.shape
-    blocks = Blocks(counts, largest=max(256, 4 * CHUNK // max(width, 1)))
+    blocks = blocks or Blocks(counts, largest=max(256, 4 * CHUNK // max(width, 1)))
     filled = features.nnz if sp.issparse(features) else np.count_nonzero(features)
     if filled < SPARSE_BELOW * n_rows * width:
-        return SparseRows.of(sp.csr_array(features), blocks, intercept)
+        return SparseRows.of(sp.csr_array(features) if sp.issparse(features) else _sparse(features), blocks, intercept)
     return DenseRows.of(features.toarray() if sp.issparse(features) else features, blocks, intercept)

@@ -64,6 +64,8 @@ class Shards:
     device: torch.device
     first_agent: int
     columns: list[Any] | None = None
+    offsets: np.ndarray | None = None
+    """``(rows, 1)`` or ``(rows, outputs)``: what is added to the scores."""
 
     def locate(self, row: int) -> str:
         """Say whose row ``row`` is."""
@@ -94,11 +96,12 @@ class Shards:
 def read_shards(
     shards: Sequence[Any], first_agent: int = 0, *, flat: bool = True, several_targets: bool = False
 ) -> Shards:
-    """Check a list of ``(X, y)`` or ``(X, y, row_weights)``. With ``flat``, rows are vectors and targets scalars."""
+    """Check a list of ``(X, y[, row_weights[, offsets]])``. With ``flat``, rows are vectors and targets scalars."""
     for agent, shard in enumerate(shards, first_agent):
-        if not isinstance(shard, tuple | list) or len(shard) not in (2, 3):
+        if not isinstance(shard, tuple | list) or len(shard) not in (2, 3, 4):
             raise InputError(
-                f"the shard of agent {agent} must be (X, y) or (X, y, weights), not a {type(shard).__name__}"
+                f"the shard of agent {agent} must be (X, y), (X, y, weights) or (X, y, weights, offsets), "
+                f"not a {type(shard).__name__}"
             )
     shards, columns = _match_names(shards, 0, first_agent)
     shards, _ = _match_names(shards, 1, first_agent) if several_targets else (shards, None)
@@ -126,6 +129,9 @@ def read_shards(
     counts = np.array([len(y) for _, y, _ in parts])
     y, weights = np.concatenate(targets), np.concatenate(row_weights)
     read = Shards(features, y, weights, counts, devices.pop(), first_agent, columns)
+    if any(len(shard) == 4 for shard in shards):
+        read.offsets = _offsets(shards, counts, first_agent)
+        read.require_finite(read.offsets, "the offset")
     read.require_finite(read.features, "feature")
     read.require_finite(read.weights, "the weight")
     if read.targets.dtype.kind == "f":
@@ -133,6 +139,17 @@ def read_shards(
     if (read.weights < 0).any():
         raise InputError(f"the weight is negative in {read.locate(int(np.argmax(read.weights < 0)))}")
     return read
+
+
+def _offsets(shards: Sequence[Any], counts: np.ndarray, first_agent: int) -> np.ndarray:
+    parts = []
+    for agent, (shard, count) in enumerate(zip(shards, counts, strict=True), first_agent):
+        part = as_matrix(shard[3]) if len(shard) == 4 else np.zeros(count)
+        if part.ndim not in (1, 2) or len(part) != count or part.dtype.kind not in "biuf":
+            raise InputError(f"agent {agent} has {count} rows, so its offsets must be as many numbers, not {part.shape}")
+        parts.append(part[:, None] if part.ndim == 1 else part)
+    width = max(part.shape[1] for part in parts)
+    return np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts], dtype=np.float64)
 
 
 def _stack(parts: list[Any]) -> Any:
@@ -164,7 +181,8 @@ def _read(shard: Any, agent: int, flat: bool, several_targets: bool) -> tuple[An
         if X.dtype.kind == "c":
             raise TypeError("they are complex")
         X = X.astype(np.float64, copy=False)
-        weights = as_matrix(shard[2]).astype(np.float64) if len(shard) == 3 else np.ones(y.shape[:1])
+        weighted = len(shard) > 2 and shard[2] is not None
+        weights = as_matrix(shard[2]).astype(np.float64) if weighted else np.ones(y.shape[:1])
     except (TypeError, ValueError) as error:
         raise InputError(f"the features and weights of agent {agent} must be real numbers: {error}") from None
     if flat and y.ndim == 2 and y.shape[1] == 1:
@@ -174,6 +192,6 @@ def _read(shard: Any, agent: int, flat: bool, several_targets: bool) -> tuple[An
     if X.ndim < 2 or y.ndim < 1 or (flat and (X.ndim > 2 or y.ndim > 1 + several_targets)):
         raise InputError(f"agent {agent} needs X as (rows, features) and y as (rows,), not {X.shape} and {y.shape}")
     if X.shape[0] != len(y) or weights.shape != (len(y),):
-        extra = f" and {weights.size} weights" if len(shard) == 3 else ""
+        extra = f" and {weights.size} weights" if weighted else ""
         raise InputError(f"agent {agent} has {X.shape[0]} rows but {len(y)} targets{extra}")
     return X, y, weights

@@ -117,7 +117,7 @@ class TreeMixing(Mixing[TreeState]):
             origin = objective.value(torch.zeros_like(state.x)).sum()[None] if state.centre.any() else value
             opening = torch.cat([origin, value.new_tensor([objective.gap_bound().reach() if self.exact else 0.0])])
         state.hessians = UNSET
-        if state.solving or (first and self.local_solves):
+        if state.solving or (state.value == math.inf and self.local_solves):
             state.hessians = form.measure(state.x)
             curvature = form.pack(state.hessians.sum(0, keepdim=True))[0]
             correction = (state.gradient + form.multiply(state.hessians, state.centre - state.x)).sum(0) - gradient
@@ -133,9 +133,10 @@ class TreeMixing(Mixing[TreeState]):
 
     def _refreshes(self, state: TreeState) -> bool:
         """Full Hessians travel with every sum, and rough forms with sums 1, 2, 3, 5, 9, 17, …"""
-        if self.objective.quadratic and state.value < math.inf:
-            return False
-        return self.exact or (self.form.name != "scalar" and state.sums & (state.sums - 1) == 0)
+        if state.value == math.inf:
+            return True
+        is_due = self.exact or (self.form.name != "scalar" and state.sums & (state.sums - 1) == 0)
+        return is_due and not self.objective.quadratic
 
     def conclude(self, state: TreeState, x: Tensor) -> Tensor:
         mean = state.point + state.move

@@ -9,9 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchdual.network import Flight
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic, rounding_error
 from torchdual.optim import DecentralizedOptimizer
-from torchdual.training.pooled import pool_model
+from torchdual.training.pooled import receive_model, send_model
 
 EXACT_FIT = 1e4
 """A fit is exact when its residuals are within this many rounding errors of the targets."""
@@ -23,6 +24,9 @@ class Certificate:
     Args:
         origin_value: the pooled objective at zero, which sets the size of rounding errors.
         tol: what is to be shown. Work that cannot show it is skipped.
+
+    Attributes:
+        flight: the sum for the pooled model, if it has been sent ahead.
     """
 
     def __init__(
@@ -32,6 +36,7 @@ class Certificate:
         self.point, self.value, self.origin_value, self.tol = point, value, origin_value, tol
         self.bound, self.eps = self.objective.gap_bound(), torch.finfo(point.dtype).eps
         self.rounding = rounding_error(value, origin_value, self.eps)
+        self.flight: Flight | None = None
         self.model: Quadratic | None = None
         self.reach, self.step_is_safe = 0.0, False
 
@@ -50,7 +55,8 @@ class Certificate:
 
     def _pooled_model(self) -> Quadratic:
         if self.model is None:
-            self.model, self.reach = pool_model(self.optimizer, self.point, self.value, self.tol)
+            flight = self.flight or send_model(self.optimizer, self.point)
+            self.model, self.reach = receive_model(self.optimizer, flight, self.point, self.value, self.tol)
         return self.model
 
     def _mean_above_optimum(self) -> float:

@@ -7,10 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchdual.network import Flight
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.optim.state import UNSET, Memory
 from torchdual.training import snapshots
 from torchdual.training.certificate import Certificate
+from torchdual.training.pooled import send_model
 from torchdual.training.probes import find_concave_agent
 from torchdual.training.result import Record, Status, Verdict
 from torchdual.training.snapshots import Check, Trail
@@ -64,6 +66,7 @@ class Monitor:
         self.tol, self.check_every, self.beside = tol, check_every, beside and optimizer.network.sum_rounds > 0
         self.verdict: Verdict | None = None
         self.certificate: Certificate | None = None
+        self._model_flight: Flight | None = None
         self.point = self.objective.models.detach()[0].clone()
         self.state = MonitorState(next_check=optimizer.steps, progress_step=optimizer.steps)
 
@@ -122,6 +125,9 @@ class Monitor:
         state = self.state
         check = snapshots.begin(self.optimizer, seconds)
         snapshots.measure(self.optimizer, check, state.trail)
+        # Such a halt is for a certificate, whose first sum can share the steps of the check's last.
+        is_planned = self.beside and self.objective.smooth and state.caution * state.last_estimate <= 300 * self.tol
+        self._model_flight = send_model(self.optimizer, check.point) if is_planned and state.last_step > 0 else None
         for overtaken in state.pending:
             self.network.finish_sum(overtaken.flight)
         state.pending, record = [], self._take_in(check)
@@ -130,6 +136,7 @@ class Monitor:
             return record
         stalled = self._has_stalled(record.step)
         self._judge(record, last or (record.gap <= self.tol and record.step >= state.retry_step), stalled)
+        self.network.settle()
         if self.beside:
             state.next_check = record.step + 1
             state.next_halt = (
@@ -175,6 +182,7 @@ class Monitor:
     def _certify(self, record: Record, stalled: bool) -> None:
         state, estimate = self.state, record.gap / self.state.caution
         self.certificate = certificate = self._certificate_for(record.objective)
+        certificate.flight = self._model_flight
         gap = record.gap = certificate.relative_gap()
         record.certified = True
         is_close = gap <= self.tol or min(gap, estimate) <= RUNAWAY_GAP or stalled
@@ -204,7 +212,7 @@ class Monitor:
         objective, memory = self.objective, self.optimizer.memory
         lasted = objective.per_agent(memory.finite_steps if memory else 0)
         lasted -= 0.5 * ~(objective().isfinite() & objective(self.point).isfinite())
-        lasted = self.network.gather(lasted)
+        lasted = self.network.pool(self.network.in_place(lasted))
         agent = int(lasted.argmin())
         self.verdict = (
             Status.NON_FINITE,
@@ -220,7 +228,7 @@ class Monitor:
 NO_OPTIMUM = (
     Status.NO_OPTIMUM,
     (
-        "the classes are separable, for all rows or for some, and there is no penalty, so the loss falls for ever as "
-        "some weights grow. Set l2 > 0, or a finite C"
+        "the classes are separable, for all rows or for some (or a group of rows has no events), and there is no "
+        "penalty, so the loss falls for ever as some weights grow. Set l2 > 0, alpha > 0 or a finite C"
     ),
 )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdual.network import Flight
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.optim.curvature import pack_triangles, unpack_triangles
@@ -10,19 +11,28 @@ from torchdual.optim.curvature import pack_triangles, unpack_triangles
 MOST_PRODUCTS = 1000
 
 
-def pool_model(optimizer: DecentralizedOptimizer, point: Tensor, value: float, tol: float) -> tuple[Quadratic, float]:
-    """The model, with the whole Hessian if the optimizer shares that anyway, and the reach of the objective's bound."""
-    objective, network, dim = optimizer.working, optimizer.network, len(point)
-    x, bound = point.expand(objective.n_agents, -1), objective.gap_bound()
+def send_model(optimizer: DecentralizedOptimizer, point: Tensor) -> Flight:
+    """Start the sum of the gradients and Hessians at ``point``: whole if the optimizer shares them, else diagonals."""
+    objective, x = optimizer.working, point.expand(optimizer.working.n_agents, -1)
+    if optimizer.pools_hessians:
+        reach, curvature = objective.gap_bound().reach(), pack_triangles(objective.total_hessian(x).reshape(1, -1))[0]
+    else:
+        reach, curvature = 0.0, objective.hessian_diagonal(x).sum(0)
+    return optimizer.network.start_sum(torch.cat([point.new_tensor([reach]), objective.gradient(x).sum(0), curvature]))
+
+
+def receive_model(
+    optimizer: DecentralizedOptimizer, flight: Flight, point: Tensor, value: float, tol: float
+) -> tuple[Quadratic, float]:
+    """The model that :func:`send_model` began, and the reach of the objective's bound."""
+    objective, dim = optimizer.working, len(point)
     l1 = None if objective.l1_weights is None else objective.l1_weights * objective.total_agents
-    if not optimizer.pools_hessians:
-        gradient, diagonal = network.sum(torch.stack([objective.gradient(x), objective.hessian_diagonal(x)], 1))
-        # A ridge penalty absorbs an error r in the gradient at the price ‖r‖²/(2·l2).
-        return MatrixFree(optimizer, point, value, gradient, diagonal, l1, bound.ridge * tol * abs(value) / 10), 0.0
-    triangle = pack_triangles(objective.total_hessian(x).reshape(1, -1))[0]
-    own = torch.cat([point.new_tensor([bound.reach()]), objective.gradient(x).sum(0), triangle])
-    reach, gradient, triangle = network.pool(own).tensor_split([1, 1 + dim])
-    return DenseQuadratic(point, value, gradient, unpack_triangles(triangle[None]).view(dim, dim), l1), float(reach)
+    reach, gradient, curvature = optimizer.network.finish_sum(flight).tensor_split([1, 1 + dim])
+    if optimizer.pools_hessians:
+        return DenseQuadratic(point, value, gradient, unpack_triangles(curvature[None]).view(dim, dim), l1), float(reach)
+    # A ridge penalty absorbs an error r in the gradient at the price ‖r‖²/(2·l2).
+    enough = objective.gap_bound().ridge * tol * abs(value) / 10
+    return MatrixFree(optimizer, point, value, gradient, curvature, l1, enough), 0.0
 
 
 class MatrixFree(Quadratic):

@@ -37,9 +37,7 @@ def find_concave_agent(objective: Objective, network: Network, point: Tensor) ->
     faults = torch.stack([concave, wrong], 1).to(x)
     if not network.sum(faults).any():
         return None
-    places = x.new_zeros(objective.total_agents, 2)
-    places[network.agents.start : network.agents.stop] = faults
-    concave, wrong = network.sum(places[None]).T
+    concave, wrong = network.pool(network.in_place(faults)).T
     if concave.any():
         return int(concave.argmax())
     raise InputError(
