@@ -17,7 +17,9 @@ X, Y = classification()
 
 
 def optimizer_for(X=X, y=Y, mixing="auto", **options):
-    return td.DualFGM(td.Logistic(td.split(X, y, 6, by="label"), **{"l2": 1 / len(y), **options}), "ring", mixing=mixing)
+    return td.DualFGM(
+        td.Logistic(td.split(X, y, 6, by="label"), **{"l2": 1 / len(y), **options}), "ring", mixing=mixing
+    )
 
 
 def stops_short(optimizer, status, message, **options):

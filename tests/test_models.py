@@ -27,6 +27,9 @@ SOLVERS = pytest.mark.parametrize("solver", ["fgm", "admm"])
 
 @parametrize_with_checks(
     [td.DualLogisticRegression(), td.DualLinearSVC(), td.DualRidge(), td.DualLasso(), td.DualElasticNet()]
+    + [td.DualPoissonRegressor(), td.DualGammaRegressor(), td.DualTweedieRegressor(power=1.5)]
+    + [td.DualLogisticRegressionCV(Cs=[0.1, 10], cv=2), td.DualRidgeCV(alphas=[0.1, 1], cv=2)]
+    + [td.DualLassoCV(alphas=2, cv=2), td.DualElasticNetCV(alphas=2, cv=2)]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -109,7 +112,7 @@ def test_pipeline_search_clone_and_pickle():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"l1_ratio": 2}, "from 0 to 1"), ({"class_weight": {7: 1}}, r"names \[7\]"), ({"solver": "lbfgs"}, "'admm'")],
+    [({"l1_ratio": 2}, "from 0 to 1"), ({"class_weight": {7: 1}}, r"names \[7\]"), ({"solver": "adam"}, "'admm'")],
 )
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(td.InputError, match=message):

@@ -13,6 +13,8 @@ _HOMES = {
     "InputError": "errors",
     "PeerError": "errors",
     "Graph": "graph",
+    "Faults": "network",
+    "join": "federation",
     "LeastSquares": "objectives",
     "LinearModel": "objectives",
     "LocalModules": "objectives",
@@ -47,6 +49,14 @@ _HOMES = {
     "DualLasso": "estimators",
     "DualLinearSVC": "estimators",
     "DualRidge": "estimators",
+    "DualCoxRegressor": "estimators",
+    "DualElasticNetCV": "estimators",
+    "DualGammaRegressor": "estimators",
+    "DualLassoCV": "estimators",
+    "DualLogisticRegressionCV": "estimators",
+    "DualPoissonRegressor": "estimators",
+    "DualRidgeCV": "estimators",
+    "DualTweedieRegressor": "estimators",
     "load": "estimators",
     "save": "estimators",
 }
@@ -64,7 +74,9 @@ if TYPE_CHECKING:
     from torchdual.estimators import *  # noqa: F403
     from torchdual.estimators.gain import gain_from_joining as gain_from_joining
     from torchdual.estimators.scoring import score_sites as score_sites
+    from torchdual.federation import join as join
     from torchdual.graph import Graph as Graph
+    from torchdual.network import Faults as Faults
     from torchdual.objectives import *  # noqa: F403
     from torchdual.optim import *  # noqa: F403
     from torchdual.optim.baselines import *  # noqa: F403

@@ -1,13 +1,22 @@
 """What torchdual raises and warns with. Importing this module loads nothing else."""
 
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchdual.convergence import ConvergenceWarning as ConvergenceWarning
+
 
 class InputError(ValueError):
     """Data, a graph or a setting cannot be used. The message names the cause and what to do."""
 
 
-class ConvergenceWarning(UserWarning):
-    """A run ended before it could show that every agent is within ``tol``."""
-
-
 class PeerError(ConnectionError):
     """Another process of the run died, fell silent or left. The message names it."""
+
+
+def __getattr__(name: str) -> Any:
+    if name != "ConvergenceWarning":
+        raise AttributeError(f"module 'torchdual.errors' has no attribute {name!r}")
+    from torchdual.convergence import ConvergenceWarning
+
+    return ConvergenceWarning

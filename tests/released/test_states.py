@@ -27,7 +27,10 @@ def test_a_state_takes_the_next_step_of_the_release(name):
     optimizer, saved = reopened(name)
     before, after = saved["state"]["models"], saved["later"][0]
     assert torch.equal(optimizer.objective.models, before)
-    assert (optimizer.steps, optimizer.traffic.rounds) == (saved["state"]["state"][0]["step"], saved["state"]["traffic"]["rounds"])
+    assert (optimizer.steps, optimizer.traffic.rounds) == (
+        saved["state"]["state"][0]["step"],
+        saved["state"]["traffic"]["rounds"],
+    )
     # Local problems are solved only roughly, so another inner solver may end a little elsewhere.
     share = 1e-6 if name[2:] in ("nids", "acc-dngd", "printed", "sliding") else 0.1
     assert (after_step(optimizer) - after).norm() <= share * (after - before).norm()

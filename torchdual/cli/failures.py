@@ -8,7 +8,7 @@ from typing import Any
 
 from torchdual.cli.output import BAD_INPUT, FAILURE, STOPPED_SHORT
 from torchdual.cli.wording import as_flags
-from torchdual.errors import ConvergenceWarning, InputError
+from torchdual.errors import InputError
 from torchdual.text import printable
 
 BAD_PATHS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError, PermissionError)
@@ -28,6 +28,8 @@ class _Say(logging.Handler):
 
 
 def attempt(command: Callable[[], Outcome]) -> Outcome:
+    from torchdual.errors import ConvergenceWarning  # not before a command runs, since it loads scikit-learn
+
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         say(f"warning: {message}")
 

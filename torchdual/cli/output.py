@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 CONVERGED, FAILURE, BAD_INPUT, STOPPED_SHORT = 0, 1, 2, 3
 COUNTS = (
-    *("mixing", "total_rounds", "total_floats", "rounds", "floats_sent", "reductions", "floats_reduced"),
-    *("gradient_calls", "objective", "gap", "seconds"),
+    *("mixing", "total_rounds", "total_floats", "total_bytes", "rounds", "floats_sent", "reductions", "floats_reduced"),
+    *("gradient_calls", "objective", "gap", "seconds", "covers"),
 )
 
 

@@ -1,7 +1,26 @@
 """scikit-learn's interface to decentralized training."""
 
 from torchdual.estimators.classifiers import DualLinearSVC, DualLogisticRegression
+from torchdual.estimators.cross_validation import DualElasticNetCV, DualLassoCV, DualLogisticRegressionCV, DualRidgeCV
+from torchdual.estimators.families import DualGammaRegressor, DualPoissonRegressor, DualTweedieRegressor
 from torchdual.estimators.regressors import DualElasticNet, DualLasso, DualRidge
 from torchdual.estimators.store import load, save
+from torchdual.estimators.survival import DualCoxRegressor
 
-__all__ = ["DualElasticNet", "DualLasso", "DualLinearSVC", "DualLogisticRegression", "DualRidge", "load", "save"]
+__all__ = [
+    "DualCoxRegressor",
+    "DualElasticNet",
+    "DualElasticNetCV",
+    "DualGammaRegressor",
+    "DualLasso",
+    "DualLassoCV",
+    "DualLinearSVC",
+    "DualLogisticRegression",
+    "DualLogisticRegressionCV",
+    "DualPoissonRegressor",
+    "DualRidge",
+    "DualRidgeCV",
+    "DualTweedieRegressor",
+    "load",
+    "save",
+]

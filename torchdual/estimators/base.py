@@ -1,27 +1,45 @@
 """What every estimator does: deal rows to agents, train, and keep the models as NumPy arrays."""
 
+import os
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import nn
 
-from torchdual.checks import one_of, whole_number
-from torchdual.data.splits import deal, group
+from torchdual.checks import whole_number
+from torchdual.data.splits import group
 from torchdual.errors import InputError
-from torchdual.graph import Graph, as_graph
+from torchdual.estimators import inference
+from torchdual.estimators.agents import Assignment, assign
+from torchdual.estimators.drop_in import solver_of
+from torchdual.estimators.jobs import joint_fit
+from torchdual.estimators.likelihoods import Likelihood
+from torchdual.graph import Graph
 from torchdual.network import Sites, current_sites
-from torchdual.objectives.linear import LinearObjective
-from torchdual.objectives.shards import as_matrix
-from torchdual.optim import SOLVERS
-from torchdual.text import listing
+from torchdual.objectives.shards import as_matrix, column_names
+from torchdual.optim import SOLVERS, DecentralizedOptimizer
+from torchdual.threads import computing
 from torchdual.training import Status, fit
 
-DEFAULT_AGENTS = 4
+OWN_CHOICE = ("log_dir", "verbose", "random_state", "n_jobs", "graph", "oracle", "cv")
+"""The arguments in which sites may differ, or that are compared in another way."""
+
+
+class Training(NamedTuple):
+    """This site's checked rows, in the order in which they were given."""
+
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray
+    offsets: np.ndarray | None
+    assignment: Assignment
+    owners_given: bool
 
 
 def _from_torch(array: Any) -> Any:
@@ -38,22 +56,25 @@ class DualEstimator(BaseEstimator):
         graph: a name, a ``Graph``, a PyG ``Data`` or ``edge_index``, a networkx graph or a sparse adjacency matrix.
         tol: the relative gap of the pooled objective to reach at the worst agent's own model.
         max_rounds: the budget of exchanges between neighbours; by default it grows with the graph.
-        solver: ``"fgm"`` for :class:`DualFGM`, or ``"admm"`` for :class:`ADMM`.
+        max_iter: a budget of the optimizer's steps, beside that.
+        solver: ``"fgm"`` for :class:`DualFGM`, or ``"admm"`` for :class:`ADMM`. scikit-learn's names mean ``"fgm"``.
         mixing: ``"tree"``, ``"gossip"``, or ``"auto"`` for the one with fewer predicted rounds; see :class:`DualFGM`.
         oracle: what solves each agent's own problem: ``"auto"``, ``"fgm"``, ``"lbfgs"`` or your own :class:`Oracle`.
+        faults: a :class:`Faults`, to simulate a network that fails.
         gather_models: whether every site is sent every agent's own model, which only gossip makes necessary. If not,
             ``agent_coef_`` holds the agreed model for each.
         share_hessians: whether neighbours may learn each other's Hessians, which saves most of the rounds.
         warm_start: whether a new ``fit`` starts from the last one's model.
         log_dir: a folder for TensorBoard.
         verbose: whether to draw a progress bar; by default only on a terminal.
+        n_jobs: has no effect. To use more cores, spread the agents over processes.
         random_state: seeds the dealing of rows and random graphs. The optimum does not depend on it.
 
     Attributes:
         coef_, intercept_: the agreed model, shaped as in scikit-learn.
         agent_coef_, agent_intercept_: every agent's own model, with one more leading axis.
         agents_: the owner that each entry of that axis stands for.
-        floats_gathered_: the numbers that were sent for those two, which ``result_`` does not count.
+        floats_gathered_: the numbers that were sent for those two and for :meth:`summary`, which ``result_`` does not count.
         result_: the status, counts and history of the run.
         graph_: the graph that was used.
     """
@@ -63,126 +84,199 @@ class DualEstimator(BaseEstimator):
     graph: Any = "ring"
     tol: float = 1e-8
     max_rounds: int | None = None
+    max_iter: int | None = None
     solver: str = "fgm"
     mixing: str = "auto"
     oracle: Any = "auto"
+    faults: Any = None
     gather_models: bool = True
     share_hessians: bool = True
     warm_start: bool = False
     log_dir: Any = None
     verbose: bool | None = None
+    n_jobs: int | None = None
     random_state: Any = 0
+
+    _default_agents: ClassVar[int] = 4
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _weigh(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Check the targets, and return the rows' final weights."""
-        return weights
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: vars(self).get(name, value) for name, value in super().get_params(deep).items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), **({"_sent_by": os.getpid()} if current_sites().size > 1 else {})}
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        vars(twin).update({name: value for name, value in vars(self).items() if name == "_sent_by"})
+        return twin
+
+    def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        return validate_data(self, X, y, **checks)
+
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> Any:
         raise NotImplementedError
 
-    def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def _likelihood(self) -> Likelihood | str:
+        """What gives the standard errors, or why there are none."""
+        raise NotImplementedError
+
+    def _keep(self, objective: Any, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
         """``(…, dim)`` models as coefficients and intercepts in scikit-learn's shapes."""
         weights, intercepts = objective.unpack(models)
         return weights.cpu().numpy().copy(), intercepts.cpu().numpy().copy()
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, agents: Any = None, **fit_options: Any) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, agents: Any = None, offset: Any = None, **fit_options: Any
+    ) -> Self:
         """Train over the graph.
 
-        Under a process group every site calls this with its own rows, and ends with the same fitted estimator. If the
-        number of agents is known, a site hosts an even block of them, and ``agents`` holds node numbers in that block.
-        Otherwise it hosts one agent, or one for each of its own labels in ``agents``.
+        With several sites each calls this with its own rows, and ends with the same fitted estimator. If the number of
+        agents is known, a site hosts an even block of them, and ``agents`` holds node numbers in that block. Otherwise
+        it hosts one agent, or one for each of its own labels in ``agents``.
 
         Args:
             X: ``(rows, features)``, as NumPy, SciPy-sparse, pandas or torch.
-            y: ``(rows,)``.
+            y: ``(rows,)``. Least squares also takes ``(rows, targets)``.
             sample_weight: ``(rows,)``; a weight of 2 counts a row twice.
-            agents: ``(rows,)``, the owner of each row: node numbers of the graph, or any labels, which take the
-                nodes in sorted order. Without it, rows are dealt at random.
+            agents: ``(rows,)``, the owner of each row: the names or numbers of the graph's nodes, or any labels, which
+                take the nodes in sorted order. Without it, rows are dealt at random.
+            offset: ``(rows,)`` or ``(rows, scores)``, added to each row's scores, such as the logarithm of an exposure.
             fit_options: further arguments of :func:`torchdual.fit`, such as ``validation`` and ``checkpoint_dir``.
         """
-        device, sites = X.device if isinstance(X, torch.Tensor) else None, current_sites()
-        with sites.together(wait=False):
-            # The objective checks that X is finite, and can name the agent. One site among several may have no rows.
-            checks = {"ensure_all_finite": False, "ensure_min_samples": int(sites.size == 1)}
-            X, y = validate_data(self, _from_torch(X), _from_torch(y), accept_sparse="csr", dtype=np.float64, **checks)
-            weights = self._weigh(y, _row_weights(sample_weight, len(y)))
-        self._compare_settings(sites, y)
-        graph, names, n_own, owners, sites = self._assign(sites, y, agents)
-        if not (total_weight := float(sites.sum(torch.tensor(weights.sum())))):
-            raise InputError("sample_weight is zero for every row: at least one weight must be above zero")
-        objective = self._objective(group(owners, n_own, X, y, weights), total_weight, sites).to(device)
-        optimizer = SOLVERS[one_of("solver", self.solver, SOLVERS)](
-            objective, graph, share_hessians=self.share_hessians, oracle=self.oracle, mixing=self.mixing
-        )
-        if self.warm_start and hasattr(self, "coef_"):
-            self._start_warm(objective)
-            optimizer.warm = True
-        options = {"tol": self.tol, "max_rounds": self.max_rounds, "log_dir": self.log_dir, "progress": self.verbose}
-        self.result_ = fit(optimizer, **options, **fit_options)
-        self.coef_, self.intercept_ = self._keep(objective, self.result_.model)
-        models = self.result_.model.expand(graph.n_agents, -1)
-        if self.gather_models and not optimizer.sums_values:
-            models = optimizer.network.gather(objective.models.detach())
-        self.agent_coef_, self.agent_intercept_ = self._keep(objective, models)
-        self.floats_gathered_ = optimizer.traffic.total_floats - self.result_.total_floats
-        self.graph_, self.agents_, self.n_iter_ = graph, names, max(1, self.result_.steps)
+
+        def attempt(sites: Sites, again: bool) -> None:
+            rows = self._read(sites, X, y, sample_weight, agents, offset)
+            graph, _, n_own, owners, sites = rows.assignment
+            if not (total_weight := float(sites.sum(torch.tensor(rows.weights.sum())))):
+                raise InputError("sample_weight is zero for every row: at least one weight must be above zero")
+            objective = self._objective(group(owners, n_own, *rows[:4]), total_weight, sites)
+            objective.columns = column_names(X)
+            optimizer = self._optimizer(objective.to(X.device if isinstance(X, torch.Tensor) else None), graph)
+            resumed = {"resume": True} if again and fit_options.get("checkpoint_dir") else {}
+            self._train(optimizer, rows, {**fit_options, **resumed})
+
+        with joint_fit(sites := current_sites(), vars(self).get("_sent_by")), computing():
+            sites.persevere(attempt)
         if self.result_.status == Status.INTERRUPTED:
             raise KeyboardInterrupt  # or Ctrl-C would end only one fit of a search; the attributes stay
         return self
 
-    def _compare_settings(self, sites: Sites, y: np.ndarray) -> None:
+    def _read(self, sites: Sites, X: Any, y: Any, sample_weight: Any, agents: Any, offset: Any) -> Training:
+        with sites.together(wait=False):
+            sites.guards.admit_columns(column_names(X))
+            # The objective checks that X is finite, and can name the agent. One site among several may have no rows.
+            checks = {"ensure_all_finite": False, "ensure_min_samples": int(sites.size == 1)}
+            X, y = self._check_data(_from_torch(X), _from_torch(y), accept_sparse="csr", dtype=np.float64, **checks)
+            weights, offsets = _row_weights(sample_weight, len(y)), _row_offsets(offset, len(y))
+            sites.guards.admit_rows(np.count_nonzero(weights))
+        self._compare_settings(sites, y, offsets is not None)
+        return Training(
+            X, y, weights, offsets, assign(self, sites, y, agents, self._default_agents), agents is not None
+        )
+
+    def _optimizer(self, objective: Any, graph: Graph) -> DecentralizedOptimizer[Any]:
+        names = ("share_hessians", "oracle", "mixing", "faults")
+        return SOLVERS[solver_of(self.solver)](objective, graph, **{name: getattr(self, name) for name in names})
+
+    def _limits(self) -> dict[str, Any]:
+        """The arguments of ``fit`` that say when to stop."""
+        steps = None if self.max_iter is None else whole_number("max_iter", self.max_iter, 0)
+        return {"tol": self.tol, "max_rounds": self.max_rounds, "max_steps": steps}
+
+    def _train(self, optimizer: DecentralizedOptimizer[Any], rows: Training, options: dict[str, Any]) -> None:
+        objective, graph = optimizer.objective, optimizer.graph
+        if self.warm_start and hasattr(self, "coef_") and not optimizer.warm:
+            self._start_warm(objective)
+            optimizer.warm = True
+        self.result_ = result = fit(optimizer, **self._limits(), log_dir=self.log_dir, progress=self.verbose, **options)
+        self.coef_, self.intercept_ = self._keep(objective, result.model)
+        models = result.model.expand(graph.n_agents, -1)
+        if self.gather_models and not optimizer.sums_values:
+            models = optimizer.network.gather(objective.models.detach())
+        self.agent_coef_, self.agent_intercept_ = self._keep(objective, models)
+        self.inference_ = self._infer(optimizer)
+        self.floats_gathered_ = optimizer.traffic.total_floats - result.total_floats
+        self.graph_, self.agents_, self.has_offset_ = graph, rows.assignment.names, rows.offsets is not None
+        self._count_iterations()
+
+    def _count_iterations(self) -> None:
+        self.n_iter_ = max(1, self.result_.steps)
+
+    def _infer(self, optimizer: DecentralizedOptimizer[Any]) -> inference.Inference | str:
+        objective: Any = optimizer.objective
+        if isinstance(likelihood := self._likelihood(), str):
+            return likelihood
+        if objective.l1 or objective.l2:
+            return (
+                "a penalty shrinks the coefficients, so their tests would mislead: fit with alpha=0, or C=float('inf')"
+            )
+        if not self.result_.converged:
+            return f"the fit ended as {self.result_.status}: {self.result_.advice}"
+        if not self.share_hessians:
+            return "they need the pooled Hessian, and share_hessians is off"
+        if objective.dim > inference.MOST_PARAMETERS:
+            return f"the model has over {inference.MOST_PARAMETERS:,} coefficients"
+        return inference.infer(optimizer, self.result_.model, likelihood)
+
+    def summary(self, covariance: str = "model", *, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients of an unpenalised fit with their errors, tests and intervals. Nothing is sent.
+
+        The columns are ``coef``, ``std_err``, ``z``, ``p_value``, ``ci_low`` and ``ci_high``, and the row
+        ``"intercept"`` comes last. ``attrs`` holds the ``deviance``, ``aic``, ``dispersion`` and ``n_rows``. With more
+        than two classes, each but the first has such rows, which compare it with the first.
+
+        Args:
+            covariance: ``"model"`` if the family is right, ``"robust"`` (HC0) if only the mean is, and ``"site"`` if
+                rows of one agent may also depend on each other.
+            level: the intervals' confidence.
+        """
+        check_is_fitted(self)
+        if isinstance(self.inference_, str):
+            raise InputError(f"this model has no standard errors: {self.inference_}")
+        metadata = getattr(self, "metadata_", None)
+        named = metadata.get("features") if isinstance(metadata, dict) and "schema" in metadata else None
+        terms = list(named or getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)]))
+        classes = self.classes_.tolist()[1:] if hasattr(self, "classes_") else []
+        return inference.table(self.inference_, terms + ["intercept"] * self.fit_intercept, classes, covariance, level)
+
+    def _compare_settings(self, sites: Sites, y: np.ndarray, has_offset: bool) -> None:
         """Compare what each site was given, to report a difference in the user's terms."""
         if sites.size == 1:
             return
-        own_choice = ("log_dir", "verbose", "random_state", "graph", "oracle")  # the graph is compared when built
-        settings = {name: value for name, value in self.get_params(deep=False).items() if name not in own_choice}
+        settings = {name: value for name, value in self.get_params(deep=False).items() if name not in OWN_CHOICE}
         settings = {name: sorted(map(str, v.items())) if isinstance(v, dict) else v for name, v in settings.items()}
         columns = {"width": self.n_features_in_, "columns": getattr(self, "feature_names_in_", None)}
         graph = self.graph if isinstance(self.graph, str) else "its own object"
-        settings = {"estimator": type(self).__name__, **settings, "graph": graph, **columns}
+        settings = {"estimator": type(self).__name__, **settings, "graph": graph, **columns, "an offset": has_offset}
         kind = None if not len(y) else "text" if isinstance(y[0], str) else "numbers"
         kinds = sites.share(kind, settings)
         if "text" in kinds and "numbers" in kinds:
             raise InputError(
-                f"site {kinds.index('text')} has text labels, but site {kinds.index('numbers')} has numbers"
+                f"{sites.name(kinds.index('text'))} has text labels, but {sites.name(kinds.index('numbers'))} has numbers"
             )
 
-    def _assign(self, sites: Sites, y: np.ndarray, agents: Any) -> tuple[Graph, np.ndarray, int, np.ndarray, Sites]:
-        """The graph, each node's owner, how many nodes are here, which has each row, and the sites on that graph."""
-        with sites.together(wait=False):
-            seed = self.random_state
-            seed = int(seed if isinstance(seed, int | np.integer) else check_random_state(seed).randint(2**31))
-            graph = None if isinstance(self.graph, str) else as_graph(self.graph, self.n_agents)
-            size = graph.n_agents if graph else self.n_agents
-            nodes = None if size is None else sites.block(whole_number("n_agents", size))
-            if agents is None:
-                names = np.array(nodes or (range(DEFAULT_AGENTS) if sites.size == 1 else [sites.rank]))
-                owners = deal(y, len(names), seed=seed)
-            else:
-                names, owners = _owners(as_matrix(agents), len(y), nodes, sites.size > 1)
-        if sites.size == 1:
-            return graph or as_graph(self.graph, len(names), seed=seed), names, len(names), owners, sites
-        seeds, lists = zip(*sites.share([seed, names], {"graph": graph and graph.fingerprint}), strict=True)
-        everyone = np.array([name for own in lists for name in own])
-        graph = graph or as_graph(self.graph, len(everyone), seed=seeds[0])
-        return graph, everyone, len(names), owners, sites.along(graph, [len(own) for own in lists])
-
-    def _start_warm(self, objective: LinearObjective) -> None:
+    def _start_warm(self, objective: Any) -> None:
         table = np.atleast_2d(self.coef_)
         table = np.c_[table, np.broadcast_to(self.intercept_, len(table))] if self.fit_intercept else table
-        if table.shape != (objective.outputs, objective.rows.width):
+        if table.shape != (objective.outputs, objective.dim // objective.outputs):
             raise InputError("warm_start needs the features and classes of the last fit: turn it off for new data")
         objective.models.detach().copy_(torch.from_numpy(table.flatten()))
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, _from_torch(X), accept_sparse=("csr", "csc"), reset=False)
-        return X @ self.coef_.T + self.intercept_
+        scores, offsets = X @ self.coef_.T + self.intercept_, _row_offsets(offset, X.shape[0])
+        if offsets is None:
+            return scores
+        return scores + (offsets.reshape(scores.shape) if scores.ndim == 1 else offsets.reshape(len(scores), -1))
 
     def to_linear(self, dtype: torch.dtype = torch.float64) -> nn.Linear:
         """The agreed model as an ``nn.Linear`` whose outputs are the decision function, or the prediction."""
@@ -205,28 +299,15 @@ def _row_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
     return weights
 
 
-def _owners(agents: np.ndarray, n_rows: int, nodes: range | None, spread: bool) -> tuple[np.ndarray, np.ndarray]:
-    if agents.shape != (n_rows,):
-        raise InputError(f"agents must name the owner of each of the {n_rows} rows, but has the shape {agents.shape}")
-    try:
-        names, owners = np.unique(agents, return_inverse=True)
-    except TypeError as error:
+def _row_offsets(offset: Any, n_rows: int) -> np.ndarray | None:
+    if offset is None:
+        return None
+    offsets = as_matrix(offset).astype(np.float64)
+    offsets = np.full(n_rows, offsets) if offsets.ndim == 0 else offsets
+    if offsets.ndim > 2 or len(offsets) != n_rows:
+        raise InputError(f"offset must have one entry for each of the {n_rows} rows, not the shape {offsets.shape}")
+    if len(bad := np.argwhere(~np.isfinite(offsets))):
         raise InputError(
-            f"the owners in agents must all be numbers or all be text, with none missing: {error}"
-        ) from None
-    if names.dtype.kind == "f" and np.isnan(names).any():
-        raise InputError(f"agents is NaN in row {int(np.isnan(agents).argmax())}: every row needs an owner")
-    numbered = names.dtype.kind in "iuf"
-    if nodes is None or (len(names) == len(nodes) and not (spread and numbered)):
-        return names, owners
-    if numbered and np.isin(names, nodes).all():
-        return np.array(nodes), agents.astype(int) - nodes.start
-    if spread:
-        raise InputError(
-            f"this site hosts the nodes {nodes[0]} to {nodes[-1]}, but agents names {listing(names)}: "
-            "give each site the rows of its own nodes"
+            f"offset is {offsets[tuple(bad[0])]} in row {bad[0][0]}: drop the row if it is the logarithm of no exposure"
         )
-    raise InputError(
-        f"agents names {len(names)} owners but the graph has {len(nodes)} nodes: "
-        f"give one owner a node, or node numbers from 0 to {nodes[-1]}"
-    )
+    return offsets

@@ -1,9 +1,7 @@
 """Linear classifiers with scikit-learn's objectives."""
 
-import math
-from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -12,42 +10,48 @@ from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from torchdual.checks import fraction, positive
+from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
+from torchdual.estimators.drop_in import Count, Penalty, classifier_penalty, require
+from torchdual.estimators.likelihoods import Likelihood
 from torchdual.network import Sites
 from torchdual.objectives import Logistic, SquaredHinge
+from torchdual.objectives.classification import agree_classes
 from torchdual.objectives.linear import LinearObjective
 
 
 def _class_totals(shards: list[tuple[Any, ...]], sites: Sites) -> dict[Any, float]:
     """Each class's summed sample weight over all sites."""
     labels, weights = (np.concatenate([shard[part] for shard in shards]) for part in (1, 2))
-    classes, index = np.unique(labels, return_inverse=True)
-    totals: defaultdict[Any, float] = defaultdict(float)
-    for site in sites.share([classes.tolist(), np.bincount(index, weights).tolist()]):
-        for label, total in zip(*site, strict=True):
-            totals[label] += total
-    return totals
+    classes = agree_classes(labels, sites)
+    totals = np.bincount(np.searchsorted(classes, labels) if len(labels) else [], weights, len(classes))
+    return dict(zip(classes.tolist(), sites.sum(torch.from_numpy(totals).double()).tolist(), strict=True))
 
 
-@dataclass(repr=False, eq=False, kw_only=True)
+@dataclass(repr=False, eq=False)
 class DualClassifier(ClassifierMixin, DualEstimator):
     """``C`` times the summed loss, plus ``(1 − l1_ratio)/2 ‖w‖² + l1_ratio ‖w‖₁``.
 
     Args:
-        C: the inverse strength of the penalty; ``float("inf")`` for none.
-        l1_ratio: 0 for an L2 penalty, 1 for L1, and between them the elastic net.
+        penalty: ``"l2"``, ``"l1"``, ``"elasticnet"`` or None. By default ``C`` and ``l1_ratio`` decide.
+        C (float): the inverse strength of the penalty; ``float("inf")`` for none.
+        l1_ratio (float): 0 for an L2 penalty, 1 for L1, and between them the elastic net.
         class_weight: a weight by label, or ``"balanced"`` for the inverse of the pooled class frequencies.
+        dual: has no effect.
+        intercept_scaling: has no effect, because the intercept is never penalised.
     """
 
-    C: float = 1.0
-    l1_ratio: float = 0.0
+    penalty: Any = Penalty()  # noqa: RUF009
+    _: KW_ONLY
     class_weight: Any = None
+    dual: Any = "auto"
+    intercept_scaling: float = 1.0
 
-    def _weigh(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._check_data(X, y, **checks)
         check_classification_targets(y)
-        return weights
+        return X, y
 
     def _class_weights(self, totals: Mapping[Any, float]) -> dict[Any, float]:
         """The weight of each class, given the summed sample weights of all."""
@@ -62,24 +66,67 @@ class DualClassifier(ClassifierMixin, DualEstimator):
         mean = sum(totals.values()) / len(totals)
         return {label: mean / total if total else 0.0 for label, total in totals.items()}
 
+    def _strength(self) -> tuple[float, float]:
+        """``1/C``, and the L1 share of the penalty."""
+        return classifier_penalty(vars(self)["penalty"], self.C, self.l1_ratio)  # type: ignore[attr-defined]
+
     def _options(self, total_weight: float) -> dict[str, Any]:
         """The objective's arguments, for the mean loss."""
-        strength = 0.0 if self.C == math.inf else 1 / (positive("C", self.C) * total_weight)  # noqa: SIM300
-        ratio = fraction("l1_ratio", self.l1_ratio)
-        return {"l2": (1 - ratio) * strength, "l1": ratio * strength, "intercept": self.fit_intercept}
+        strength, ratio = self._strength()
+        weight = strength / total_weight
+        return {"l2": (1 - ratio) * weight, "l1": ratio * weight, "intercept": self.fit_intercept}
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """``(rows,)`` scores for the second of two classes, or ``(rows, classes)``."""
-        scores = self._scores(X)
+        scores = self._scores(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        scores = self.decision_function(X, offset=offset)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class DualLogisticRegression(DualClassifier):
+class LogisticBase(DualClassifier):
+    multi_class: str = "auto"
+
+    def _likelihood(self) -> Likelihood | str:
+        return (
+            Likelihood() if self.class_weight is None else "class weights are no part of a likelihood: leave them out"
+        )
+
+    def _count_iterations(self) -> None:
+        self.n_iter_ = Count(max(1, self.result_.steps))
+
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+        if self.class_weight is not None:
+            factors = self._class_weights(totals := _class_totals(shards, sites))
+            total_weight = sum(factors[label] * total for label, total in totals.items())
+            if not total_weight:
+                raise InputError("class_weight is zero for every class: at least one weight must be above zero")
+            shards = [(X, y, w * [factors[label] for label in y.tolist()], *rest) for X, y, w, *rest in shards]
+        objective = Logistic(shards, **self._options(total_weight), sites=sites)
+        self.classes_ = objective.classes
+        modes = ("auto", "deprecated", "ovr" if len(self.classes_) == 2 else "multinomial")
+        require("multi_class", self.multi_class, modes, "leave it out, or wrap the model in OneVsRestClassifier")
+        return objective
+
+    def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+        weights, intercepts = super()._keep(objective, models)
+        # Softmax ignores a shift of all intercepts. Like scikit-learn, report those that sum to zero.
+        return weights, intercepts - intercepts.mean(-1, keepdims=True) if objective.outputs > 1 else intercepts
+
+    def predict_log_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        scores = self._scores(X, offset)
+        return log_softmax(np.c_[np.zeros(len(scores)), scores] if scores.shape[1] == 1 else scores, axis=1)
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """``(rows, classes)``, in the order of ``classes_``."""
+        return np.exp(self.predict_log_proba(X, offset=offset))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DualLogisticRegression(LogisticBase):
     """scikit-learn's ``LogisticRegression``, trained by agents that talk only to their neighbours.
 
     It is multinomial with more than two classes. See :class:`DualClassifier` and :class:`DualEstimator` for the
@@ -91,29 +138,8 @@ class DualLogisticRegression(DualClassifier):
         ([0, 1], (3, 1, 1))
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
-        if self.class_weight is not None:
-            factors = self._class_weights(totals := _class_totals(shards, sites))
-            total_weight = sum(factors[label] * total for label, total in totals.items())
-            if not total_weight:
-                raise InputError("class_weight is zero for every class: at least one weight must be above zero")
-            shards = [(X, y, w * [factors[label] for label in y.tolist()]) for X, y, w in shards]
-        objective = Logistic(shards, **self._options(total_weight), sites=sites)
-        self.classes_ = objective.classes
-        return objective
-
-    def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
-        weights, intercepts = super()._keep(objective, models)
-        # Softmax ignores a shift of all intercepts. Like scikit-learn, report those that sum to zero.
-        return weights, intercepts - intercepts.mean(-1, keepdims=True) if objective.outputs > 1 else intercepts
-
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        scores = self._scores(X)
-        return log_softmax(np.c_[np.zeros(len(scores)), scores] if scores.shape[1] == 1 else scores, axis=1)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """``(rows, classes)``, in the order of ``classes_``."""
-        return np.exp(self.predict_log_proba(X))
+    C: float = 1.0
+    l1_ratio: float | None = 0.0
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -128,7 +154,17 @@ class DualLinearSVC(DualClassifier):
         ['high']
     """
 
+    C: float = 1.0
+    l1_ratio: float | None = 0.0
+    loss: str = "squared_hinge"
+    multi_class: str = "ovr"
+
+    def _likelihood(self) -> str:
+        return "the squared hinge loss is no likelihood: use DualLogisticRegression"
+
     def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+        require("loss", self.loss, ("squared_hinge",), "write loss='squared_hinge', or see td.paper.Hinge")
+        require("multi_class", self.multi_class, ("ovr",), "write multi_class='ovr'")
         factors = self._class_weights(_class_totals(shards, sites))
         objective = SquaredHinge(shards, class_weight=factors, **self._options(total_weight), sites=sites)
         self.classes_ = objective.classes

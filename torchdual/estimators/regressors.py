@@ -4,30 +4,80 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
 
 from torchdual.checks import fraction, positive
+from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
+from torchdual.estimators.drop_in import require
+from torchdual.estimators.likelihoods import Gaussian, Likelihood
 from torchdual.network import Sites
 from torchdual.objectives import LeastSquares
 from torchdual.objectives.linear import LinearObjective
 
 
-@dataclass(repr=False, eq=False)
+@dataclass(repr=False, eq=False, kw_only=True)
 class DualRegressor(RegressorMixin, DualEstimator):
-    alpha: float = 1.0
-
     def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
         weights, intercepts = super()._keep(objective, models)
-        return weights[..., 0, :], intercepts[..., 0][()]
+        return (weights[..., 0, :], intercepts[..., 0][()]) if objective.outputs == 1 else (weights, intercepts)
 
-    def predict(self, X: Any) -> np.ndarray:
-        return self._scores(X)
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        return self._scores(X, offset)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """R²."""
+        return float(r2_score(y, self.predict(X, offset=offset), sample_weight=sample_weight))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SquaresBase(DualRegressor):
+    """Least squares. ``copy_X``, ``precompute`` and ``selection`` are scikit-learn's, and have no effect."""
+
+    positive: bool = False
+    copy_X: bool = True
+    precompute: Any = False
+    selection: str = "cyclic"
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._check_data(X, y, multi_output=True, **checks)
+        return X, y.toarray() if sp.issparse(y) else y
+
+    def _likelihood(self) -> Likelihood | str:
+        return Gaussian() if self.coef_.ndim == 1 else "it has several targets: fit one at a time"
+
+    def _penalties(self, total_weight: float) -> dict[str, float]:
+        """``l1`` and ``l2``, for the mean loss."""
+        raise NotImplementedError
+
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+        require("positive", self.positive, (False,), "no solver here takes bounds, so write positive=False")
+        penalties: dict[str, Any] = self._penalties(total_weight)
+        return LeastSquares(shards, **penalties, intercept=self.fit_intercept, sites=sites)
+
+
+def strength(alpha: Any) -> float:
+    if np.size(alpha) > 1:
+        raise InputError("alpha must be one number: for one a target, fit a model for each")
+    return positive("alpha", np.asarray(alpha).item() if isinstance(alpha, np.ndarray) else alpha, or_zero=True)
+
+
+def elastic(alpha: Any, l1_ratio: Any) -> dict[str, float]:
+    alpha, ratio = strength(alpha), fraction("l1_ratio", l1_ratio)
+    return {"l1": alpha * ratio, "l2": alpha * (1 - ratio)}
 
 
 @dataclass(repr=False, eq=False)
-class DualRidge(DualRegressor):
+class DualRidge(SquaresBase):
     """scikit-learn's ``Ridge``, ``‖y − Xw − b‖² + alpha ‖w‖²``, trained by agents that talk only to their neighbours.
 
     The other arguments and the attributes are those of :class:`DualEstimator`.
@@ -37,33 +87,39 @@ class DualRidge(DualRegressor):
         [21.0]
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
-        l2 = positive("alpha", self.alpha, or_zero=True) / total_weight
-        return LeastSquares(shards, l2=l2, intercept=self.fit_intercept, sites=sites)
+    alpha: float = 1.0
+
+    def _penalties(self, total_weight: float) -> dict[str, float]:
+        return {"l2": strength(self.alpha) / total_weight}
 
 
 @dataclass(repr=False, eq=False)
-class DualLasso(DualRegressor):
+class DualLasso(SquaresBase):
     """scikit-learn's ``Lasso``: half the mean squared error plus ``alpha ‖w‖₁``. Its zeros are exact.
 
     The other arguments and the attributes are those of :class:`DualEstimator`.
     """
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
-        return LeastSquares(
-            shards, l1=positive("alpha", self.alpha, or_zero=True), intercept=self.fit_intercept, sites=sites
-        )
+    alpha: float = 1.0
+
+    def _penalties(self, total_weight: float) -> dict[str, float]:
+        return {"l1": strength(self.alpha)}
 
 
 @dataclass(repr=False, eq=False)
-class DualElasticNet(DualRegressor):
+class DualElasticNet(SquaresBase):
     """scikit-learn's ``ElasticNet``: half the mean squared error plus ``alpha (r ‖w‖₁ + (1 − r)/2 ‖w‖²)``.
 
     ``r`` is ``l1_ratio``. The other arguments and the attributes are those of :class:`DualEstimator`.
     """
 
+    alpha: float = 1.0
     l1_ratio: float = field(default=0.5, kw_only=True)
 
-    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
-        alpha, ratio = positive("alpha", self.alpha, or_zero=True), fraction("l1_ratio", self.l1_ratio)
-        return LeastSquares(shards, l1=alpha * ratio, l2=alpha * (1 - ratio), intercept=self.fit_intercept, sites=sites)
+    @property
+    def penalty(self) -> str:
+        """What ``SelectFromModel`` looks at."""
+        return "l1" if self.l1_ratio == 1 else "elasticnet"
+
+    def _penalties(self, total_weight: float) -> dict[str, float]:
+        return elastic(self.alpha, self.l1_ratio)

@@ -61,7 +61,9 @@ def _convert(graph: Any) -> Graph:
         order = range(len(graph)) if set(graph.nodes) == set(range(len(graph))) else graph.nodes
         number = {node: index for index, node in enumerate(order)}
         edges = np.array([(number[u], number[v]) for u, v in graph.edges()], dtype=int).reshape(-1, 2)
-        return Graph(edges.T, len(number))
+        built = Graph(edges.T, len(number))
+        built.labels = None if isinstance(order, range) else list(number)
+        return built
     if isinstance(graph, torch.Tensor | np.ndarray | list | tuple):
         return Graph(graph)
     raise InputError(

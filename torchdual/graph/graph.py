@@ -33,6 +33,9 @@ class Graph:
         (16, 4.0, 26.3)
     """
 
+    labels: list[Any] | None = None
+    """The nodes' names, if it was made from a networkx graph that has any."""
+
     def __init__(self, edge_index: Any, n_agents: int | None = None, *, name: str = "custom") -> None:
         from torch_geometric.utils import remove_self_loops, to_undirected
 

@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import reprlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from torchdual.errors import InputError
@@ -17,11 +17,11 @@ def to_json(message: Any) -> str:
     )
 
 
-def require_equal(settings: Sequence[Mapping[str, Any]]) -> None:
+def require_equal(settings: Sequence[Mapping[str, Any]], name_of: Callable[[int], str] = "site {}".format) -> None:
     """Name the first site whose settings are not those of site 0."""
     for site, theirs in enumerate(settings[1:], 1):
         for name, there, here in differences(theirs, settings[0]):
-            raise InputError(f"site {site} has {name} = {there}, but site 0 has {here}")
+            raise InputError(f"{name_of(site)} has {name} = {there}, but {name_of(0)} has {here}")
 
 
 def differences(these: Mapping[str, Any], those: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:

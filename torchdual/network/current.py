@@ -13,16 +13,28 @@ from torchdual.network.gloo import Gloo
 from torchdual.network.sites import Sites
 
 _chosen: ContextVar[Sites | None] = ContextVar("sites", default=None)
+_open: list[Sites] = []
 
 
 @contextmanager
 def using(sites: Sites) -> Iterator[Sites]:
     """Inside this context :func:`current_sites` returns ``sites``."""
     token = _chosen.set(sites)
+    _open.append(sites)
     try:
         yield sites
     finally:
+        _open.remove(sites)
         _chosen.reset(token)
+
+
+def is_chosen() -> bool:
+    return _chosen.get() is not None
+
+
+def chosen_elsewhere() -> bool:
+    """Whether some thread is a member of a federation, which threads that it starts do not inherit."""
+    return any(sites.names for sites in _open)
 
 
 def alone() -> AbstractContextManager[Sites]:

@@ -1,6 +1,9 @@
 """What messages cost when every agent is a site of its own, however they are really spread over processes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
 
 from torchdual.graph import Graph, Tree
 
@@ -21,23 +24,59 @@ class Traffic:
     """Steps in which any message crossed an edge. Messages that share a step count once."""
     total_floats: int = 0
     """All numbers in those messages."""
+    total_bytes: int = 0
+    leads: list[int] = field(default_factory=list, repr=False)
+    """Under faults, the steps by which each agent was ready before ``total_rounds``."""
+
+    def counts(self) -> dict[str, int]:
+        return {name: count for name, count in vars(self).items() if name != "leads"}
+
+
+class Size(NamedTuple):
+    """Of one message."""
+
+    floats: int
+    bytes: int
+
+    @classmethod
+    def of(cls, like: Tensor, floats: int | None = None) -> "Size":
+        floats = like.numel() if floats is None else floats
+        return cls(floats, floats * like.element_size())
 
 
 class Meter:
-    """Keeps the two totals, on a network that delivers every message in one step."""
+    """Keeps the totals, on a network that delivers every message in one step.
+
+    Attributes:
+        sum_delay: how many times longer a sum is expected to take than on such a network.
+        exchange_delay: the same for an exchange.
+    """
+
+    sum_delay = exchange_delay = 1.0
 
     def __init__(self, graph: Graph, tree: Tree) -> None:
-        self.n_links, self.n_branches, self.sum_rounds = 2 * graph.n_edges, graph.n_agents - 1, 2 * tree.depth
+        self.graph, self.tree = graph, tree
 
-    def exchange(self, traffic: Traffic, width: int) -> None:
-        """Every agent sends ``width`` numbers to each neighbour."""
+    @staticmethod
+    def _count(traffic: Traffic, messages: int, size: Size) -> None:
+        traffic.total_floats += messages * size.floats
+        traffic.total_bytes += messages * size.bytes
+
+    def exchange(self, traffic: Traffic, size: Size) -> None:
+        """Every agent sends a message to each neighbour."""
         traffic.total_rounds += 1
-        traffic.total_floats += self.n_links * width
+        self._count(traffic, 2 * self.graph.n_edges, size)
 
-    def send_sum(self, traffic: Traffic, up: int, down: int) -> int:
-        """``up`` numbers start to climb each branch, and ``down`` will return. Gives the step at which all have."""
-        traffic.total_floats += self.n_branches * (up + down)
-        return traffic.total_rounds + self.sum_rounds
+    def send_sum(self, traffic: Traffic, up: Size, down: Size) -> int:
+        """A message starts to climb each branch, and one will return. Gives the step at which all have."""
+        for size in (up, down):
+            self._count(traffic, self.graph.n_agents - 1, size)
+        return traffic.total_rounds + 2 * self.tree.depth
+
+    def take_sum(self, traffic: Traffic, up: Size, down: Size) -> None:
+        """The same, while each agent waits for its answer."""
+        self.wait(traffic, self.send_sum(traffic, up, down))
 
     def wait(self, traffic: Traffic, step: int) -> None:
+        """No agent goes on before ``step``."""
         traffic.total_rounds = max(traffic.total_rounds, step)

@@ -14,7 +14,9 @@ from torch import Tensor, nn
 from torchdual.graph import Graph, spanning_tree
 from torchdual.network import collectives
 from torchdual.network.collectives import Operation, Steps
-from torchdual.network.meter import Meter, Traffic
+from torchdual.network.faults import Faults
+from torchdual.network.faulty_meter import FaultyMeter
+from torchdual.network.meter import Meter, Size, Traffic
 from torchdual.network.sites import Sites
 from torchdual.network.wire import from_bytes, to_bytes
 from torchdual.sparse import SparseMatrix
@@ -39,6 +41,7 @@ class Network(nn.Module):
         graph: the whole graph.
         sites: the processes; by default all agents live in this one.
         agents_per_site: site ``r`` hosts the next ``agents_per_site[r]`` agents of the graph.
+        faults: what to simulate in the counts.
 
     Attributes:
         sum_rounds: the steps that a network-wide sum takes, up a spanning tree and down again.
@@ -46,12 +49,21 @@ class Network(nn.Module):
 
     degrees: Tensor
 
-    def __init__(self, graph: Graph, sites: Sites | None = None, agents_per_site: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        sites: Sites | None = None,
+        agents_per_site: Sequence[int] | None = None,
+        *,
+        faults: Faults | None = None,
+    ) -> None:
         super().__init__()
         self.agents_per_site = list(agents_per_site or [graph.n_agents])
         self.graph, self.sites = graph, (sites or Sites()).along(graph, self.agents_per_site)
         self.rank, self.n_sites, self.tree = self.sites.rank, self.sites.size, spanning_tree(graph)
-        self.traffic, self.meter, self.sum_rounds = Traffic(), Meter(graph, self.tree), 2 * self.tree.depth
+        self.traffic, self.sum_rounds = Traffic(), 2 * self.tree.depth
+        is_faulty = faults is not None and (faults.success < 1 or bool(faults.cut))
+        self.meter = FaultyMeter(graph, self.tree, faults) if faults and is_faulty else Meter(graph, self.tree)
         self._bounds = [0, *itertools.accumulate(self.agents_per_site)]
         self.agents = range(*self._bounds[self.rank : self.rank + 2])
         degrees = graph.degrees[self.agents.start : self.agents.stop, None].double()
@@ -87,10 +99,11 @@ class Network(nn.Module):
 
     def exchange(self, values: Tensor) -> Tensor:
         """One round: every agent sends its row of ``values`` to its neighbours. Returns ``(len(halo), width)``."""
+        self.sites.require_unmasked("gossip")
         if self.graph.n_edges:
             self.traffic.rounds += 1
             self.traffic.floats_sent += 2 * self.graph.n_edges * values.shape[1]
-            self.meter.exchange(self.traffic, values.shape[1])
+            self.meter.exchange(self.traffic, Size.of(values[0]))
         return values if self.n_sites == 1 else self._complete(Operation(self._swap_rows(values)))
 
     def _swap_rows(self, values: Tensor) -> Steps:
@@ -116,7 +129,8 @@ class Network(nn.Module):
 
     def pool(self, part: Tensor) -> Tensor:
         """The same, for a site that has added up its own agents' rows."""
-        return self.finish_sum(self.start_sum(part))
+        self._halt_for(Size.of(part), Size.of(part))
+        return part if self.n_sites == 1 else self._complete(self._reduction(part)).view(part.shape)
 
     def in_place(self, values: Tensor) -> Tensor:
         """The own agents' rows among zeros for all others. Sends nothing."""
@@ -131,14 +145,14 @@ class Network(nn.Module):
     def max(self, values: Tensor) -> Tensor:
         """The element-wise maximum of all agents' rows: one reduction."""
         part = values.amax(0)
-        self.meter.wait(self.traffic, self._count(part.numel(), part.numel()))
+        self._halt_for(Size.of(part), Size.of(part))
         self.settle()
         return self.sites.max(part)
 
     def gather(self, values: Tensor) -> Tensor:
         """All agents' rows, in order: one reduction."""
-        size = self.graph.n_agents * values[0].numel()
-        self.meter.wait(self.traffic, self._count(size, size))
+        size = Size.of(values, self.graph.n_agents * values[0].numel())
+        self._halt_for(size, size)
         self.settle()
         return self.sites.gather(values, self.agents_per_site)
 
@@ -149,29 +163,39 @@ class Network(nn.Module):
         """
         self.traffic.rounds += self.sum_rounds
         self.traffic.floats_sent += (self.graph.n_agents - 1) * (len(part) + size)
-        self.meter.wait(self.traffic, self._count(len(part), size))
-        if self.n_sites == 1:
-            return decide(part)
-        sites = self.sites
-        return self._complete(Operation(collectives.reduction(sites.tree, self.rank, part, sites.adder, decide, size)))
+        self._halt_for(Size.of(part), Size.of(part, size))
+        return decide(part) if self.n_sites == 1 else self._complete(self._reduction(part, decide, size))
 
-    def count_earlier_sum(self, size: int) -> None:
+    def _reduction(self, part: Tensor, decide: Callable[[Tensor], Tensor] | None = None, size: int = 0) -> Operation:
+        tree, adder = self.sites.tree, self.sites.adder
+        return Operation(collectives.reduction(tree, self.rank, part.flatten(), adder, decide, size or part.numel()))
+
+    def count_earlier_sum(self, size: Size) -> None:
         """Add to the totals a sum that was taken before this network was built."""
-        self.meter.wait(self.traffic, self.meter.send_sum(self.traffic, size, size))
+        self.meter.take_sum(self.traffic, size, size)
 
-    def _count(self, up: int, down: int) -> int:
+    def count_side_by_side(self, runs: Sequence[Traffic]) -> None:
+        """Add to the totals some runs that shared their steps."""
+        self.meter.wait(self.traffic, self.traffic.total_rounds + max(run.total_rounds for run in runs))
+        self.traffic.total_floats += sum(run.total_floats for run in runs)
+        self.traffic.total_bytes += sum(run.total_bytes for run in runs)
+
+    def _halt_for(self, up: Size, down: Size) -> None:
+        self._count_reduction(up)
+        self.meter.take_sum(self.traffic, up, down)
+
+    def _count_reduction(self, size: Size) -> None:
         self.traffic.reductions += 1
-        self.traffic.floats_reduced += up
-        return self.meter.send_sum(self.traffic, up, down)
+        self.traffic.floats_reduced += size.floats
 
     # Sums beside the rounds
 
     def start_sum(self, part: Tensor) -> Flight:
         """Send this site's ``part`` of a sum, which moves one hop with every step that other messages take."""
-        flight, sites = Flight(part, self._count(part.numel(), part.numel())), self.sites
+        self._count_reduction(size := Size.of(part))
+        flight = Flight(part, self.meter.send_sum(self.traffic, size, size))
         if self.n_sites > 1:
-            steps = collectives.reduction(sites.tree, self.rank, part.flatten(), sites.adder, None, part.numel())
-            self._underway[flight] = Operation(steps)
+            self._underway[flight] = self._reduction(part)
         return flight
 
     def has_arrived(self, flight: Flight) -> bool:
@@ -191,9 +215,7 @@ class Network(nn.Module):
             self._complete(operation)
 
     def _complete(self, operation: Operation) -> Any:
-        while operation.step:
-            collectives.advance(self.sites.transport, dict.fromkeys([operation, *self._underway.values()]))
-        return operation.result
+        return self.sites.complete(operation, self._underway.values())
 
     # Words between processes, which a run in one process does not need, and which are therefore not counted
 
@@ -206,5 +228,5 @@ class Network(nn.Module):
     def together(self, *, wait: bool = True) -> AbstractContextManager[None]:
         return self.sites.together(wait=wait)
 
-    def leave(self) -> None:
-        self.sites.leave()
+    def give_up(self, error: BaseException) -> None:
+        self.sites.give_up(error)

@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +14,11 @@ from torchdual.errors import InputError, PeerError
 from torchdual.graph import Graph, Tree, spanning_tree
 from torchdual.network import collectives
 from torchdual.network.agreement import require_equal, to_json
+from torchdual.network.guards import Guards
 from torchdual.network.transport import Transport
 from torchdual.network.wire import Adder, Maximum, from_bytes, to_bytes
 
+T = TypeVar("T")
 LARGEST_MESSAGE = 2**24
 """The bytes of JSON that one site may share."""
 
@@ -31,13 +33,47 @@ class Sites:
         links: which sites are neighbours, once :meth:`along` or the transport has said so. Until then messages go by
             the transport's meeting place, and sums along the sites in the order of their ranks.
         tree: the spanning tree of the links that sums follow.
+        names: the sites' names, in a federation.
+        absent: the federation's members that the run goes on without.
+        variant: a name for the members and links that are left, if any are lost. It keeps their checkpoints apart.
+        guards: this site's own limits.
     """
+
+    names: list[str] | None = None
+    absent: Sequence[str] = ()
+    variant = ""
+    guards = Guards()
 
     def __init__(self, transport: Transport | None = None, adder: Adder | None = None) -> None:
         self.transport, self.adder = transport or Transport(), adder or Adder()
         self.rank, self.size, self.links = self.transport.rank, self.transport.size, self.transport.links
         lone = Tree(0, np.array([-1]), np.array([0]))
         self.tree = lone if self.size == 1 else spanning_tree(self.links or Graph.path(self.size))
+
+    @property
+    def masked(self) -> bool:
+        """Whether sites may learn only totals of each other's numbers."""
+        return self.adder.hides
+
+    @property
+    def speaks(self) -> bool:
+        """Whether this site prints and logs: the first of a cluster, and every member of a federation."""
+        return self.rank == 0 or self.names is not None
+
+    def require_unmasked(self, what: str) -> None:
+        """Refuse something that would show one site another's numbers. Not collective."""
+        if self.masked:
+            raise InputError(
+                f"{what} cannot be masked. To let sites see each other's numbers, all give `unmasked=True`"
+            )
+
+    def name(self, site: int) -> str:
+        """What messages call a site. Not collective."""
+        return f"site {self.names[site] if self.names else site}"
+
+    def persevere(self, job: Callable[["Sites", bool], T]) -> T:
+        """``job(sites, False)``. Where a lost site can come back, ``job(sites, True)`` follows each such loss."""
+        return job(self, False)
 
     @property
     def timeout(self) -> float:
@@ -82,25 +118,34 @@ class Sites:
         """Drop out of the run, so that no site waits for this one. Not collective."""
         self.transport.leave()
 
+    def give_up(self, error: BaseException) -> None:
+        """Leave because of ``error``. Not collective."""
+        self.leave()
+
     def sum(self, values: Tensor) -> Tensor:
         """The element-wise sum over sites."""
         return self._reduce(values, self.adder)
 
     def max(self, values: Tensor) -> Tensor:
         """The element-wise maximum over sites."""
+        self.require_unmasked("a maximum")
         return self._reduce(values, Maximum())
 
     def _reduce(self, values: Tensor, adder: Adder) -> Tensor:
         if self.size == 1:
             return values
         steps = collectives.reduction(self.tree, self.rank, values.flatten(), adder, None, values.numel())
-        operation = collectives.Operation(steps)
+        return self.complete(collectives.Operation(steps)).view(values.shape)
+
+    def complete(self, operation: collectives.Operation, beside: Iterable[collectives.Operation] = ()) -> Any:
+        """Take the steps of ``operation``, and those of the others in the same messages. Returns its result."""
         while operation.step:
-            collectives.advance(self.transport, [operation])
-        return operation.result.view(values.shape)
+            collectives.advance(self.transport, dict.fromkeys([operation, *beside]))
+        return operation.result
 
     def gather(self, own: Tensor, counts: Sequence[int]) -> Tensor:
         """Every site's rows, in rank order. Site ``r`` has ``counts[r]`` of them."""
+        self.require_unmasked("gathering every agent's own numbers")
         everything = own.new_zeros(sum(counts), *own.shape[1:])
         everything.split(list(counts))[self.rank].copy_(own)
         return self.sum(everything)
@@ -126,7 +171,7 @@ class Sites:
         digest = hashlib.sha256(to_json(dict(settings)).encode()).hexdigest()[:12] if settings else ""
         digests, messages = zip(*self._share_or_complain([digest, message]), strict=True)
         if len(set(digests)) > 1:
-            require_equal(self.share(dict(settings or {})))
+            require_equal(self.share(dict(settings or {})), self.name)
         return list(messages)
 
     meet = share
@@ -143,7 +188,7 @@ class Sites:
         words = _parse(texts or collectives.circulate(self.transport, self.tree, text, LARGEST_MESSAGE), self.size)
         for site, theirs in enumerate(words):
             if isinstance(theirs, str):
-                raise InputError(theirs if words.count(theirs) == self.size else f"site {site}: {theirs}")
+                raise InputError(theirs if words.count(theirs) == self.size else f"{self.name(site)}: {theirs}")
         return words
 
     def agree(self, settings: Mapping[str, Any]) -> None:
@@ -174,9 +219,11 @@ class Sites:
             try:
                 self._share_or_complain(self.complaint(error))
             except InputError as first:
+                if self.complaint(error) != str(error):  # the others were told less than this site may know
+                    raise error from None
                 raise first from error
-        except BaseException:
-            self.leave()
+        except BaseException as error:
+            self.give_up(error)
             raise
         if wait:
             self.share()

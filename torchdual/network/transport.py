@@ -1,6 +1,8 @@
 """The little that a way of moving bytes between sites must offer."""
 
+import os
 from collections.abc import Collection, Mapping
+from typing import Any, Self
 
 from torchdual.graph import Graph
 
@@ -24,6 +26,13 @@ class Transport:
     size: int = 1
     timeout: float = TIMEOUT
     links: Graph | None = None
+    process: int
+    """The process that made it, which alone can use it."""
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        transport = super().__new__(cls)
+        transport.process = os.getpid()
+        return transport
 
     def swap(self, outgoing: Mapping[int, bytes], incoming: Mapping[int, int]) -> dict[int, bytes]:
         """Send one message to each site of ``outgoing``, and return one from each of ``incoming``.

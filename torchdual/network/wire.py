@@ -21,6 +21,8 @@ def from_bytes(message: bytes, like: Tensor) -> Tensor:
 class Adder:
     """Adds in the open. A subclass may hide each site's part, so long as all sealed parts have one length."""
 
+    hides = False
+
     def seal(self, part: Tensor) -> bytes:
         """This site's flat ``part`` as it travels. All sites seal their sums in the same order."""
         return to_bytes(part)

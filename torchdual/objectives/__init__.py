@@ -3,8 +3,8 @@
 from torchdual.objectives.base import Objective
 from torchdual.objectives.classification import Logistic, SquaredHinge
 from torchdual.objectives.custom import LinearModel
-from torchdual.objectives.loss import Loss
 from torchdual.objectives.local_modules import LocalModules
+from torchdual.objectives.loss import Loss
 from torchdual.objectives.modules import ModuleObjective
 from torchdual.objectives.regression import LeastSquares
 

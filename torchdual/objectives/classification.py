@@ -1,13 +1,16 @@
 """Linear classifiers."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdual.checks import positive
 from torchdual.errors import InputError
+from torchdual.network import Sites
 from torchdual.objectives.linear import LinearObjective
 from torchdual.objectives.loss import Loss
 from torchdual.objectives.losses import Sigmoid, Softmax, SquaredMargin
@@ -15,6 +18,22 @@ from torchdual.objectives.shards import Shards, as_matrix
 
 NEVER = -1000.0
 """A score whose exponential is zero."""
+
+
+def agree_classes(labels: np.ndarray, sites: Sites) -> np.ndarray:
+    """The sorted labels of all sites. Each names only those that its guard allows."""
+    try:
+        own, counts = np.unique(labels, return_counts=True)
+        named = sorted(set().union(*sites.share(own[counts >= sites.guards.min_category_rows].tolist())))
+    except TypeError as error:
+        raise InputError(f"the labels must all be numbers or all be text, with none missing: {error}") from None
+    with sites.together() if sites.names else nullcontext():
+        for label in set(own.tolist()) - set(named):
+            raise InputError(
+                f"the class {label!r} has fewer rows here than this site's guard `min_category_rows=` asks for, and no "
+                "other site names it: join it with another class, or drop its rows"
+            )
+    return np.array(named)
 
 
 class LinearClassifier(LinearObjective):
@@ -28,21 +47,20 @@ class LinearClassifier(LinearObjective):
 
     def _indicators(self, shards: Shards) -> np.ndarray:
         """``(rows, classes)``: 1 in the column of each row's class."""
-        try:
-            labels, positive_weight = np.unique(shards.targets).tolist(), shards.weights > 0
-            own = labels, labels if positive_weight.all() else np.unique(shards.targets[positive_weight]).tolist()
-            named, weighted = (sorted(set().union(*lists)) for lists in zip(*self.sites.share(own), strict=True))
-        except TypeError as error:
-            raise InputError(f"the labels must all be numbers or all be text, with none missing: {error}") from None
-        self.classes = np.array(named)
+        self.classes = agree_classes(shards.targets, self.sites)
         if self.classes.dtype.kind == "f" and (self.classes % 1).any() and len(self.classes) > 2:
             raise InputError("the targets are continuous numbers, not class labels: use a regression model")
+        named = weighted = self.classes.tolist()
+        indicators = (shards.targets[:, None] == self.classes).astype(np.float64)
+        if self.sites.any(not shards.weights.all()):
+            totals = self.sites.sum(torch.from_numpy(shards.weights @ indicators)).tolist()
+            weighted = [label for label, total in zip(named, totals, strict=True) if total]
         if len(weighted) < 2:
             raise InputError(
                 f"all agents together hold only one class, {weighted[0]!r}: a classifier needs rows of at least two"
             )
         self._weightless = [index for index, label in enumerate(named) if label not in weighted]
-        return (shards.targets[:, None] == self.classes).astype(np.float64)
+        return indicators
 
     def validate(self, model: Tensor, X: Any, y: Any) -> dict[str, float]:
         decision = self._decision(model, X)

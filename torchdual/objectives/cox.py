@@ -52,7 +52,9 @@ class Cox(RowObjective):
         squares = sum(stratum.weights @ stratum.X.square() for stratum in self.strata)
         # A risk set holds at least the row that is drawn, or its share of a tie, which bounds the value from below.
         least = sum(stratum.least_value(1 / self.total_weight) for stratum in self.strata)
-        totals = self.sites.sum(torch.cat([torch.as_tensor(squares), torch.tensor([least, shares @ y[:, 1]], dtype=torch.float64)]))
+        totals = self.sites.sum(
+            torch.cat([torch.as_tensor(squares), torch.tensor([least, shares @ y[:, 1]], dtype=torch.float64)])
+        )
         if not totals[-1] > 0:
             raise InputError("no row has an event, so there is nothing to learn from")
         self.register_buffer("column_squares", totals[:-2], persistent=False)
@@ -113,7 +115,10 @@ class _DrawDuality(GapBound):
     def _bound(self, model: Quadratic, spread: float) -> float:
         l2 = self.objective.l2
         change = model.multiply(model.step) - l2 * model.step
-        by_draws, pull = abs(float(model.step @ change)) / (2 * (1 - spread)), model.gradient - l2 * model.point + change
+        by_draws, pull = (
+            abs(float(model.step @ change)) / (2 * (1 - spread)),
+            model.gradient - l2 * model.point + change,
+        )
         return complete_gap(self.objective, model, pull, by_draws, model.noise(model.step), self.least_value)
 
     def at_once(self, model: DenseQuadratic, reach: float) -> float:

@@ -1,5 +1,6 @@
 """Counts, amounts and both at once: the Poisson, gamma and Tweedie families with a log link."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ class HalfDeviance(BuiltInLoss):
         return sum(divergence(part, rate * part * move) / abs(rate) for rate, part in parts if rate)  # type: ignore[return-value]
 
 
+def require_in_range(y: np.ndarray, power: float, locate: Callable[[int], str]) -> None:
+    if (outside := y <= 0 if power == 2 else y < 0).any():
+        row, allowed = int(outside.argmax()), "above 0" if power == 2 else "of at least 0"
+        name = {1.0: "Poisson", 2.0: "gamma"}.get(power, "Tweedie")
+        raise InputError(f"a {name} model needs targets {allowed}, but the target is {y[row]:g} in {locate(row)}")
+
+
 class Tweedie(LinearObjective):
     """Half the mean deviance of a log-linear model, plus ``l2/2 ‖w‖² + l1 ‖w‖₁``.
 
@@ -64,10 +72,8 @@ class Tweedie(LinearObjective):
 
     def _encode(self, shards: Shards) -> tuple[Loss, np.ndarray]:
         with self.sites.together():
-            y, name = shards.numeric_targets(), {1.0: "a Poisson", 2.0: "a gamma"}.get(self.power, "a Tweedie")
-            if (outside := y[:, 0] <= 0 if self.power == 2 else y[:, 0] < 0).any():
-                row, allowed = int(outside.argmax()), "above 0" if self.power == 2 else "of at least 0"
-                raise InputError(f"{name} model needs targets {allowed}, but it is {y[row, 0]:g} in {shards.locate(row)}")
+            y = shards.numeric_targets()
+            require_in_range(y[:, 0], self.power, shards.locate)
         return HalfDeviance(self.power), y
 
     def start_from(self, point: Tensor) -> None:

@@ -29,8 +29,14 @@ class Layout:
 def leave_inference_mode(module: nn.Module) -> nn.Module:
     """Replace each tensor of ``module`` that was made in inference mode, and that autograd therefore cannot use."""
     for part in module.modules():
-        for name, value in [*part.named_parameters(recurse=False), *part.named_buffers(recurse=False), *vars(part).items()]:
+        for name, value in [
+            *part.named_parameters(recurse=False),
+            *part.named_buffers(recurse=False),
+            *vars(part).items(),
+        ]:
             if isinstance(value, Tensor) and value.is_inference():
                 copy = value.detach().clone()
-                setattr(part, name, nn.Parameter(copy, value.requires_grad) if isinstance(value, nn.Parameter) else copy)
+                setattr(
+                    part, name, nn.Parameter(copy, value.requires_grad) if isinstance(value, nn.Parameter) else copy
+                )
     return module

@@ -64,7 +64,9 @@ class LinearObjective(RowObjective):
         self.register_buffer("targets", padded, persistent=False)
         self.register_buffer("row_weights", self.rows.blocks.pad(shares[:, None]), persistent=False)
         if data.offsets is not None and data.offsets.shape[1] not in (1, self.outputs):
-            raise InputError(f"the model has {self.outputs} scores a row, but there are {data.offsets.shape[1]} offsets")
+            raise InputError(
+                f"the model has {self.outputs} scores a row, but there are {data.offsets.shape[1]} offsets"
+            )
         self.register_buffer("offsets", None if data.offsets is None else self.rows.blocks.pad(data.offsets), False)
         self._pool_moments(self.sites.sum)
         self.pooled_floats = 2 * (self.rows.width + self.outputs)

@@ -55,6 +55,7 @@ class RowObjective(Objective):
         """The checked rows, and each one's share of the pooled mean."""
         with self.sites.together(wait=False):
             data = read_shards(shards, self.first_agent, flat=flat, several_targets=several_targets)
+            self.sites.guards.admit_rows(np.count_nonzero(data.weights))
         self.columns = data.columns
         if self.sites.size > 1:
             self._match_columns(data)
@@ -77,7 +78,7 @@ class RowObjective(Objective):
             return
         first, columns = named[0]
         for site, names in named:
-            positions = column_order(names, columns, f"site {site}", f"site {first}")
+            positions = column_order(names, columns, self.sites.name(site), self.sites.name(first))
             if site == self.sites.rank and self.columns and names != columns:
                 data.features, self.columns = data.features[:, positions], [self.columns[k] for k in positions]
 

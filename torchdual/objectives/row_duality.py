@@ -118,7 +118,9 @@ class RowDuality(GapBound):
         return felt < 1e-9 * moved
 
 
-def complete_gap(objective: Penalized, model: Quadratic, pull: Tensor, by_rows: float, noise: Tensor, least_loss: float) -> float:
+def complete_gap(
+    objective: Penalized, model: Quadratic, pull: Tensor, by_rows: float, noise: Tensor, least_loss: float
+) -> float:
     """Add the penalty's gap to the rows', given the ``pull`` of their multipliers on the model."""
     point, l1 = model.point, model.l1
     l2 = objective.l2 * objective.penalized
@@ -136,4 +138,3 @@ def complete_gap(objective: Penalized, model: Quadratic, pull: Tensor, by_rows: 
     if objective.l2:
         gap += float((l2 * point + pull + balanced).square().sum()) / (2 * objective.l2)
     return math.inf if math.isnan(gap) else gap
-

@@ -146,7 +146,9 @@ def _offsets(shards: Sequence[Any], counts: np.ndarray, first_agent: int) -> np.
     for agent, (shard, count) in enumerate(zip(shards, counts, strict=True), first_agent):
         part = as_matrix(shard[3]) if len(shard) == 4 else np.zeros(count)
         if part.ndim not in (1, 2) or len(part) != count or part.dtype.kind not in "biuf":
-            raise InputError(f"agent {agent} has {count} rows, so its offsets must be as many numbers, not {part.shape}")
+            raise InputError(
+                f"agent {agent} has {count} rows, so its offsets must be as many numbers, not {part.shape}"
+            )
         parts.append(part[:, None] if part.ndim == 1 else part)
     width = max(part.shape[1] for part in parts)
     return np.concatenate([np.broadcast_to(part, (len(part), width)) for part in parts], dtype=np.float64)

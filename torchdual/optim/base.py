@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchdual.errors import InputError
 from torchdual.graph import Graph, as_graph
-from torchdual.network import Network, Traffic
+from torchdual.network import Faults, Network, Traffic
+from torchdual.network.meter import Size
 from torchdual.objectives import LocalModules, Objective
 from torchdual.objectives.base import Operator
 from torchdual.objectives.centring import Coordinates
@@ -76,21 +77,23 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         if "__init__" in vars(cls):
             cls.__init__ = computing()(cls.__init__)  # type: ignore[method-assign]
 
-    def __init__(self, objective: Any, graph: Any, **settings: Any) -> None:
+    def __init__(self, objective: Any, graph: Any, *, faults: Faults | None = None, **settings: Any) -> None:
         self.objective = self.working = objective = as_objective(objective)
         self.coordinates = Coordinates()
         self.memory: S | None = None
         self._outdated = False
         self._built_for = self._problem()
         with objective.sites.together(wait=False):
-            graph = as_graph(graph, objective.total_agents)
+            graph, self.faults = as_graph(graph, objective.total_agents), faults
+            if not isinstance(faults, Faults | None):
+                raise InputError(f"faults must be a td.Faults, such as td.Faults(loss=0.1), not {faults!r}")
         # Sites that differed in the graph would wait for each other on different links.
         objective.sites.agree(
             {"agents": graph.n_agents, "graph": graph.fingerprint} if objective.sites.size > 1 else {}
         )
-        self.network = Network(graph, objective.sites, objective.agents_per_site)
+        self.network = Network(graph, objective.sites, objective.agents_per_site, faults=faults)
         if objective.pooled_floats:
-            self.network.count_earlier_sum(objective.pooled_floats)
+            self.network.count_earlier_sum(Size.of(objective.models, objective.pooled_floats))
         super().__init__([objective.models], settings)
         # A subclass may talk to other sites while it sets itself up. What it adds is compared before the first step.
         self.network.agree(DecentralizedOptimizer.settings(self))
@@ -210,6 +213,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         """What must be equal at all sites, and between a saved state and the optimizer that loads it."""
         method = {"method": type(self).__name__, **self.defaults}
         method.pop("differentiable", None)  # the base class adds it to a loaded or copied optimizer
+        method.update({"faults": repr(self.faults)} if self.faults else {})
         return {**method, "agents": self.graph.n_agents, "graph": self.graph.fingerprint, **self.objective.settings()}
 
     def comparable(self, saved: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The first-order methods that the paper compares with, and NIDS.
 
-Each takes one round a step and starts from the objective's present models. The primal ones mix with ``I − cΛ``, where
+Each takes one round a step, starts from the objective's present models, and takes ``faults=``.
+The primal ones mix with ``I − cΛ``, where
 ``Λ`` is the Metropolis Laplacian scaled to a largest eigenvalue of 1. EXTRA and NIDS are written with a multiplier
 instead of two past iterates: the iterates are the same, and rounding errors do not pile up.
 """
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchdual.checks import positive
 from torchdual.errors import InputError
+from torchdual.network import Faults
 from torchdual.network.gossip import Metropolis
 from torchdual.optim.base import DecentralizedOptimizer, S
 from torchdual.optim.function_class import FunctionClass
@@ -40,8 +42,8 @@ class PrimalState(State):
 class _Baseline(DecentralizedOptimizer[S]):
     """A method with a step size, which ``param_groups[0]`` holds as ``"step"`` and, for schedulers, as ``"lr"``."""
 
-    def __init__(self, objective: Any, graph: Any, *, step: float | None = None) -> None:
-        super().__init__(objective, graph)
+    def __init__(self, objective: Any, graph: Any, *, step: float | None = None, faults: Faults | None = None) -> None:
+        super().__init__(objective, graph, faults=faults)
         self._build()
         self._set(step=self._safe_step() if step is None else positive("step", step))
         self.step_size = self.param_groups[0]["lr"] = self.defaults["step"]
@@ -215,8 +217,9 @@ class AccDNGD(_Primal):
         step: float | None = None,
         strongly_convex: bool | None = None,
         decay: float | None = None,
+        faults: Faults | None = None,
     ) -> None:
-        super().__init__(objective, graph, step=step)
+        super().__init__(objective, graph, step=step, faults=faults)
         strongly_convex = self.constants.strong_convexity > 0 if strongly_convex is None else bool(strongly_convex)
         if decay is None:
             decay = 0.0 if strongly_convex else 0.61

@@ -14,10 +14,13 @@ def predicted_rounds(network: Network, exact: bool) -> dict[str, float]:
     """``total_rounds`` by mixing, with ``exact`` Hessians or rougher curvature."""
     sums = (tuning.TREE_SUMS, tuning.GOSSIP_SUMS) if exact else (tuning.ROUGH_TREE_SUMS, tuning.ROUGH_GOSSIP_SUMS)
     exchanges = (tuning.GOSSIP_ROUNDS if exact else tuning.ROUGH_GOSSIP_ROUNDS) / math.sqrt(_rough_gap(network.graph))
-    return {"tree": sums[0] * network.sum_rounds, "gossip": sums[1] * network.sum_rounds + exchanges}
+    one_sum, exchanges = network.sum_rounds * network.meter.sum_delay, exchanges * network.meter.exchange_delay
+    return {"tree": sums[0] * one_sum, "gossip": sums[1] * one_sum + exchanges}
 
 
 def cheapest_mixing(network: Network, exact: bool) -> str:
+    if network.sites.masked:
+        return "tree"
     rounds = predicted_rounds(network, exact)
     return min(rounds, key=rounds.__getitem__)
 

@@ -42,6 +42,7 @@ class DualFGM(WeightedOptimizer[DualState]):
         mixing: ``"tree"`` for exact sums up and down a spanning tree, ``"gossip"`` for one exchange with all
             neighbours a step, ``"auto"`` for the one with fewer predicted rounds, or a function that builds your own
             :class:`Mixing` from this optimizer. The attribute ``mixing`` names the choice.
+        faults: a :class:`Faults`, to simulate lost messages, sleeping agents and failed links.
 
     Example:
         >>> import torchdual as td

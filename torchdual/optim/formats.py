@@ -16,6 +16,7 @@ def upgrade(saved: dict[str, Any]) -> dict[str, Any]:
         state = {RENAMED_IN_2.get(name, name): value for name, value in saved["state"].get(0, {}).items()}
         # Format 1 did not count the rounds of its reductions, so the totals go on from what is known.
         traffic = {"total_rounds": saved["traffic"]["rounds"], "total_floats": saved["traffic"]["floats_sent"]}
+        traffic["total_bytes"] = traffic["total_floats"] * saved["models"].element_size()
         saved = {**saved, "state": {0: state}, "traffic": {**traffic, **saved["traffic"]}, "format": 2}
         saved.update(working_models=saved["models"], outdated=False)
     return saved

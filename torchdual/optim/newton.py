@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchdual.errors import InputError
+from torchdual.network import Faults
 from torchdual.optim.dual_fgm import DualFGM
 from torchdual.optim.tree import TreeMixing
 
@@ -20,6 +21,7 @@ class Newton(DualFGM):
     Args:
         objective: as for :class:`DualFGM`.
         graph: as for :class:`DualFGM`.
+        faults: as for :class:`DualFGM`.
 
     Example:
         >>> import torchdual as td
@@ -28,8 +30,8 @@ class Newton(DualFGM):
         [5.0]
     """
 
-    def __init__(self, objective: Any, graph: Any) -> None:
-        super().__init__(objective, graph, curvature="full", mixing="tree")
+    def __init__(self, objective: Any, graph: Any, *, faults: Faults | None = None) -> None:
+        super().__init__(objective, graph, curvature="full", mixing="tree", faults=faults)
 
     def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
         if self.objective.dim > MOST_PARAMETERS:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchdual.checks import one_of, positive
 from torchdual.errors import InputError
+from torchdual.network import Faults
 from torchdual.objectives.centring import Coordinates
 from torchdual.optim import tuning
 from torchdual.optim.base import DecentralizedOptimizer, S
@@ -34,6 +35,7 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
         memory_budget: float = MEMORY_BUDGET,
         oracle: str | Oracle = "auto",
         mixing: str | Callable[[Any], Any] = "auto",
+        faults: Faults | None = None,
     ) -> None:
         if not share_hessians and curvature != "auto":
             raise InputError(f"curvature={curvature!r} says how to share Hessians, but share_hessians is off")
@@ -46,6 +48,7 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
         super().__init__(
             objective,
             graph,
+            faults=faults,
             share_hessians=bool(share_hessians),
             curvature=one_of("curvature", curvature, FORMS),
             memory_budget=positive("memory_budget", memory_budget),
@@ -79,6 +82,8 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
             asked if isinstance(asked, Oracle) else ORACLES[self._best_oracle() if asked == "auto" else asked]()
         )
         self._mix(mixing)
+        if not self.sums_values:
+            self.network.sites.require_unmasked("gossip, in which neighbours read each other's models and Hessians,")
 
     def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
         """Set ``mixing``, ``state_type`` and the part that does the method's work."""

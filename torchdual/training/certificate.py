@@ -81,6 +81,8 @@ class Certificate:
     def _worst_above_mean(self) -> float:
         """``maxᵢ F(xᵢ) − F(mean)``: by the pooled Hessian where it is known to bound the loss, else by evaluation."""
         models = self.objective.models.detach()
+        if self.network.sites.masked:
+            return math.inf if self.network.sum((models != self.point).any(1, keepdim=True).to(models)) else 0.0
         excess = self.bound.excess(self.model, self.reach, models) if isinstance(self.model, DenseQuadratic) else None
         if excess is not None and (worst := float(self.network.max(excess[:, None]))) < math.inf:
             return worst

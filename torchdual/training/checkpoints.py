@@ -32,7 +32,7 @@ _runs: WeakKeyDictionary[DecentralizedOptimizer, str] = WeakKeyDictionary()
 class Progress:
     """What the loop knows beside the optimizer's state, taken before the step's check."""
 
-    traffic: dict[str, int]
+    traffic: dict[str, Any]
     monitor: dict[str, Any]
     seconds: float
     history: list[Record] = field(default_factory=list)
@@ -46,6 +46,7 @@ class Checkpoints:
 
     def __init__(self, folder: str | os.PathLike[str], optimizer: DecentralizedOptimizer) -> None:
         self.folder, self.optimizer, self.network = Path(folder), optimizer, optimizer.network
+        self.folder /= self.network.sites.variant
         self._saved_step: int | None = None
         self._prefix = f"site{self.network.rank}-step"
         self._lock = filelock.FileLock(self.folder / f".site{self.network.rank}.lock", timeout=1)

@@ -44,6 +44,7 @@ def fit(
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     check_every: int | None = None,
+    max_steps: int | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
     resume: bool = False,
@@ -63,6 +64,7 @@ def fit(
         progress: whether to draw a progress bar; by default only on a terminal.
         check_every: the steps between checks. By default tree mixing has one in every step for free, and gossip a few
             that travel beside its rounds. With this or ``callbacks``, gossip's rounds wait for each check.
+        max_steps: a total budget of the optimizer's steps, beside that of rounds.
         checkpoint_dir: a folder for this site's checkpoints, written now and then, on a signal and at the end.
         checkpoint_seconds: the time between checkpoints; 0 writes one after every step.
         resume: whether to continue from the newest checkpoint that every site has. With none, the run begins.
@@ -80,12 +82,13 @@ def fit(
         tol = positive("tol", tol, or_zero=True)
         budget = None if max_rounds is None else whole_number("max_rounds", max_rounds, 0)
         check_every = None if check_every is None else whole_number("check_every", check_every)
+        most_steps = math.inf if max_steps is None else whole_number("max_steps", max_steps, 0)
         score, observers = _scorer(optimizer.objective, validation), list(callbacks)
         period = positive("checkpoint_seconds", checkpoint_seconds, or_zero=True) if checkpoint_dir else math.inf
         if resume and not checkpoint_dir:
             raise InputError("resume needs checkpoint_dir, the folder to resume from")
     rules = {"tol": tol, "max_rounds": budget, "check_every": check_every, "checkpoint_seconds": period}
-    rules.update(resume=bool(resume), steps=optimizer.steps)
+    rules.update(resume=bool(resume), steps=optimizer.steps, max_steps=max_steps)
     may_be_stopped = any(network.share(bool(observers), {**optimizer.settings(), **rules}))
     optimizer.prepare()
     optimizer.tol = tol
@@ -96,7 +99,7 @@ def fit(
         if checkpoints and not resume:
             checkpoints.claim()
         restored = checkpoints.restore() if checkpoints and resume else None
-        stack.push(lambda failure, *_: network.leave() if failure else None)  # or the others would wait for ever
+        stack.push(lambda _, error, __: network.give_up(error) if error else None)  # or the others would wait for ever
 
         # Only now is the mixing certain: a resumed run keeps the one that wrote its checkpoint.
         kind = TreeMonitor if optimizer.sums_values else Monitor
@@ -104,16 +107,16 @@ def fit(
         run = _Run(optimizer, monitor, score, observers, may_be_stopped)
         if restored:
             run.resume(restored)
-        if network.rank == 0 and (sys.stderr.isatty() if progress is None else progress):
+        if network.sites.speaks and (sys.stderr.isatty() if progress is None else progress):
             observers.append(stack.enter_context(ProgressBar(tol)))
         log = None
-        if network.rank == 0 and log_dir:
+        if network.sites.speaks and log_dir:
             observers.append(log := stack.enter_context(TensorBoardLog(log_dir, optimizer, tol, resume)))
 
         limit = _default_budget(optimizer) if budget is None else budget
         roll_call, save_now = RollCall(network, signals, period), False
         while True:
-            ending = _out_of_steps(optimizer, limit, tol) or _interruption(optimizer, roll_call.signal)
+            ending = _out_of_steps(optimizer, limit, most_steps, tol) or _interruption(optimizer, roll_call.signal)
             due = ending is not None or monitor.due
             if checkpoints and (save_now or due):
                 # Taken before the check, which a resumed run then repeats only if an unbroken one would have made it.
@@ -163,7 +166,7 @@ class _Run:
     def resume(self, saved: Progress) -> None:
         self.monitor.state = MonitorState.from_plain(saved.monitor, self.optimizer.objective.models.device)
         self.started, self.history = self.started - saved.seconds, saved.history
-        if self.optimizer.network.rank == 0:
+        if self.optimizer.network.sites.speaks:
             logging.getLogger("torchdual").info("resuming at round %d", self.optimizer.traffic.rounds)
 
     def check(self, ending: Verdict | None) -> Verdict | None:
@@ -197,7 +200,8 @@ class _Run:
             seconds=self.seconds,
             history=self.history,
             mixing=optimizer.mixing,
-            **asdict(optimizer.traffic),
+            covers=optimizer.network.sites.names,
+            **optimizer.traffic.counts(),
         )
 
 
@@ -209,11 +213,16 @@ def _default_budget(optimizer: DecentralizedOptimizer) -> float:
     return max(20_000, round(2000 / math.sqrt(optimizer.graph.normalized_gap), -3))
 
 
-def _out_of_steps(optimizer: DecentralizedOptimizer, budget: float, tol: float) -> Verdict | None:
+def _out_of_steps(optimizer: DecentralizedOptimizer, budget: float, most_steps: float, tol: float) -> Verdict | None:
     if optimizer.planned_steps is not None and optimizer.steps >= optimizer.planned_steps:
         return Status.COMPLETED, (
             f"the {optimizer.planned_steps} iterations of the theorem are done, so its guarantee in eps holds, but "
             f"tol={tol:g} could not be shown. Lower eps for a closer solution"
+        )
+    if optimizer.steps >= most_steps:
+        return (
+            Status.MAX_ROUNDS,
+            f"{most_steps} steps did not reach tol={tol:g}. Raise max_iter, or max_steps in td.fit",
         )
     # A lone agent exchanges nothing, so its steps count instead.
     if max(optimizer.traffic.rounds + optimizer.upcoming_rounds(), optimizer.steps + 1) > budget:

@@ -29,7 +29,9 @@ def receive_model(
     l1 = None if objective.l1_weights is None else objective.l1_weights * objective.total_agents
     reach, gradient, curvature = optimizer.network.finish_sum(flight).tensor_split([1, 1 + dim])
     if optimizer.pools_hessians:
-        return DenseQuadratic(point, value, gradient, unpack_triangles(curvature[None]).view(dim, dim), l1), float(reach)
+        return DenseQuadratic(point, value, gradient, unpack_triangles(curvature[None]).view(dim, dim), l1), float(
+            reach
+        )
     # A ridge penalty absorbs an error r in the gradient at the price ‖r‖²/(2·l2).
     enough = objective.gap_bound().ridge * tol * abs(value) / 10
     return MatrixFree(optimizer, point, value, gradient, curvature, l1, enough), 0.0

@@ -75,6 +75,10 @@ class Result:
     """All numbers in those messages. Both totals are 0 in a model that was saved before they were counted."""
     mixing: str = "gossip"
     """``"tree"`` or ``"gossip"``: how the agents combined their models."""
+    total_bytes: int = 0
+    """The size of those numbers as they were sent."""
+    covers: list[str] | None = None
+    """In a federation, the sites whose rows the model was trained on."""
 
     @property
     def converged(self) -> bool:

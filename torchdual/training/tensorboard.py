@@ -69,3 +69,17 @@ class TensorBoardLog:
 
     def __exit__(self, *exception: Any) -> None:
         self.writer.close()
+
+
+def log_curve(
+    log_dir: str | os.PathLike[str], tag: str, ratios: list[float], grid: np.ndarray, scores: np.ndarray
+) -> None:
+    """``(ratios, penalties)`` scores against the penalties' places, beside the penalties themselves."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    with SummaryWriter(os.fspath(log_dir)) as writer:
+        for ratio, penalties, own in zip(ratios, grid, scores, strict=True):
+            suffix = f"/l1_ratio={ratio:g}" if len(ratios) > 1 else ""
+            for place, (penalty, score) in enumerate(zip(penalties, own, strict=True)):
+                writer.add_scalar(tag + suffix, score, place)
+                writer.add_scalar(f"cross_validation/penalty{suffix}", penalty, place)

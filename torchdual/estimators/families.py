@@ -1,0 +1,124 @@
+"""Generalized linear models with scikit-learn's objectives."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.metrics import d2_tweedie_score, mean_tweedie_deviance
+from sklearn.utils import Tags
+
+from torchdual.checks import one_of
+from torchdual.errors import InputError
+from torchdual.estimators.likelihoods import Gaussian, Likelihood, LogLinear
+from torchdual.estimators.regressors import DualRegressor, elastic
+from torchdual.network import Sites
+from torchdual.objectives import LeastSquares
+from torchdual.objectives.families import Tweedie, require_in_range
+from torchdual.objectives.linear import LinearObjective
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DualFamily(DualRegressor):
+    """Half the mean deviance, plus ``alpha (r ‖w‖₁ + (1 − r)/2 ‖w‖²)``.
+
+    Args:
+        alpha: the strength of the penalty. ``summary`` needs 0.
+        l1_ratio: ``r``.
+    """
+
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self._power != 0
+        return tags
+
+    @property
+    def _power(self) -> float:
+        return self.power  # type: ignore[attr-defined]
+
+    def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._check_data(X, y, y_numeric=True, **checks)
+        if self._power:
+            require_in_range(y, self._power, "row {}".format)
+        return X, y
+
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> LinearObjective:
+        options: dict[str, Any] = {
+            **elastic(self.alpha, self.l1_ratio),
+            "intercept": self.fit_intercept,
+            "sites": sites,
+        }
+        return Tweedie(shards, self._power, **options) if self._power else LeastSquares(shards, **options)
+
+    def _likelihood(self) -> Likelihood:
+        return LogLinear(self._power) if self._power else Gaussian()
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The expected targets. Without the ``offset`` of a rate model, they are rates for one unit of exposure."""
+        scores = self._scores(X, offset)
+        return np.exp(scores) if self._power else scores
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
+        """D², the share of the deviance that the model explains beyond an intercept and the offset."""
+        predicted, options = self.predict(X, offset=offset), {"sample_weight": sample_weight, "power": self._power}
+        if offset is None:
+            return float(d2_tweedie_score(y, predicted, **options))
+        y, shift, p = np.ravel(y), np.broadcast_to(np.ravel(offset), len(predicted)), self._power
+        if p:
+            seen, expected = (
+                np.average(part, weights=sample_weight)
+                for part in (y * np.exp((1 - p) * shift), np.exp((2 - p) * shift))
+            )
+            plain = np.exp(shift) * seen / expected
+        else:
+            plain = shift + np.average(y - shift, weights=sample_weight)
+        return float(1 - mean_tweedie_deviance(y, predicted, **options) / mean_tweedie_deviance(y, plain, **options))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DualPoissonRegressor(DualFamily):
+    """scikit-learn's ``PoissonRegressor``, for counts. See :class:`DualFamily` and :class:`DualEstimator`.
+
+    Example:
+        >>> exposure = np.array([1.0, 2.0, 1.0, 3.0])
+        >>> model = DualPoissonRegressor(alpha=0).fit([[0], [0], [1], [1]], [2, 4, 5, 19], offset=np.log(exposure))
+        >>> np.exp(model.summary()["coef"]).round(6).tolist()
+        [3.0, 2.0]
+    """
+
+    power: ClassVar[float] = 1.0
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DualGammaRegressor(DualFamily):
+    """scikit-learn's ``GammaRegressor``, for positive amounts. See :class:`DualFamily` and :class:`DualEstimator`."""
+
+    power: ClassVar[float] = 2.0
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DualTweedieRegressor(DualFamily):
+    """scikit-learn's ``TweedieRegressor``, where it is convex. See :class:`DualFamily` and :class:`DualEstimator`.
+
+    Args:
+        power: 0 for least squares, or from 1 (Poisson) to 2 (gamma).
+        link: ``"auto"``, which is ``"identity"`` for a power of 0 and ``"log"`` for the others.
+    """
+
+    power: float = 0.0
+    link: str = "auto"
+
+    def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        link = one_of("link", self.link, ("auto", "identity", "log"))
+        convex = isinstance(self.power, Real) and (
+            link != "log" if self.power == 0 else 1 <= self.power <= 2 and link != "identity"
+        )
+        if not convex:
+            raise InputError(
+                f"with power={self.power!r} and link={link!r} the deviance is not convex and finite everywhere, so no "
+                "run could show that it has found the optimum: write link='auto' with a power of 0, or from 1 to 2"
+            )
+        return super()._check_data(X, y, **checks)

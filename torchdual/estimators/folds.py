@@ -1,0 +1,57 @@
+"""Which of a site's rows each fold trains on and is scored on."""
+
+import warnings
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import StratifiedKFold, check_cv
+
+from torchdual.checks import whole_number
+from torchdual.data.splits import group
+from torchdual.errors import InputError
+from torchdual.estimators.base import Training
+
+Fold = tuple[np.ndarray, np.ndarray]
+"""How often each row is in the training part, and in the scored part."""
+
+
+def draw_folds(cv: Any, rows: Training, stratified: bool) -> list[Fold]:
+    """Collective."""
+    graph, _, n_own, owners, sites = rows.assignment
+    with sites.together(wait=False):
+        if isinstance(cv, str):
+            if cv != "site" or graph.n_agents < 2:
+                raise InputError(
+                    f"cv must be a number of folds, a splitter, or 'site' with two agents or more, not {cv!r}"
+                )
+            sites.require_unmasked("leaving one site out, whose totals differ by that site's part,")
+        elif cv is not None and not isinstance(cv, Integral):
+            splits = check_cv(cv, rows.y, classifier=stratified).split(rows.X, rows.y)
+            folds = [
+                tuple(np.bincount(np.arange(len(owners))[part], minlength=len(owners)) for part in split)
+                for split in splits
+            ]
+        else:
+            count = whole_number("cv", 5 if cv is None else cv, 2)
+            numbers = np.zeros(len(owners), int)
+            # Agents that were dealt at random mean nothing, and then the folds are scikit-learn's.
+            for (own,) in group(owners * rows.owners_given, n_own, np.arange(len(owners))):
+                numbers[own] = _deal(rows.y[own], count, stratified)
+            folds = [(numbers != fold, numbers == fold) for fold in range(count)]
+    if isinstance(cv, str):
+        agents = owners + sum(sites.share(n_own, {"cv": cv})[: sites.rank])
+        return [(agents != agent, agents == agent) for agent in range(graph.n_agents)]
+    sites.agree({"cv": len(folds)})
+    return folds  # type: ignore[return-value]
+
+
+def _deal(y: np.ndarray, count: int, stratified: bool) -> np.ndarray:
+    """Each row's fold, as ``StratifiedKFold`` or ``KFold`` would have it where they can."""
+    if not stratified or not len(y) or np.unique(y, return_counts=True)[1].max() < count:
+        return np.repeat(np.arange(count), len(y) // count + (np.arange(count) < len(y) % count))
+    numbers = np.empty(len(y), int)
+    with warnings.catch_warnings(action="ignore"):  # a class may be rare at one agent
+        for fold, (_, scored) in enumerate(StratifiedKFold(count).split(y, y)):
+            numbers[scored] = fold
+    return numbers

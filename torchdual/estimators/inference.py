@@ -1,0 +1,124 @@
+"""Standard errors of an unpenalised fit, from one more sum."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchdual.checks import fraction, one_of
+from torchdual.errors import InputError
+from torchdual.estimators.likelihoods import Likelihood
+from torchdual.optim import DecentralizedOptimizer
+from torchdual.optim.curvature import pack_triangles, unpack_triangles
+from torchdual.text import listing
+
+COVARIANCES = ("model", "robust", "site")
+MOST_PARAMETERS = 2000
+COLLINEAR = 1e-11
+"""The eigenvalue of the scaled information below which rounding would show in a standard error's first digits."""
+LEAST_MASKED_AGENTS = 4
+"""With fewer, the total that site-clustered errors need would show one site the others' gradients."""
+
+
+@dataclass
+class Inference:
+    """What ``summary`` needs, as plain data. Lists have one entry for each coefficient, class by class."""
+
+    coef: list[float]
+    errors: dict[str, list[float]]
+    degrees: dict[str, float]
+    """Of Student's distribution, for the covariances whose tests do not use the normal one."""
+    n_rows: float
+    deviance: float
+    aic: float
+    dispersion: float
+    collinear: list[int]
+    """The columns that nearly repeat each other, if any do."""
+
+
+def infer(optimizer: DecentralizedOptimizer[Any], model: Tensor, likelihood: Likelihood) -> Inference:
+    """At the optimum ``model``. Collective."""
+    objective: Any = optimizer.working
+    network, point, n = optimizer.network, optimizer.coordinates.to_working(model), objective.total_weight
+    x, agents = point.expand(objective.n_agents, -1), objective.total_agents
+    matrices = likelihood.matrices(objective, x)
+    if agents >= (LEAST_MASKED_AGENTS if network.sites.masked else 2):
+        matrices["site"] = (gradients := n * objective.gradient(x)).T @ gradients
+    own = [likelihood.totals(objective, x), *pack_triangles(torch.stack(list(matrices.values())).flatten(1))]
+    totals, packed = network.pool(torch.cat(own)).tensor_split([len(own[0])])
+    squares = unpack_triangles(packed.view(len(matrices), -1)).view(-1, len(point), len(point))
+
+    # A softmax is determined only up to a shift, so its first class serves as the reference.
+    width = len(point) // objective.outputs
+    kept = slice(width if objective.couples_scores else 0, None)
+    pooled = {name: square[kept, kept].cpu().numpy() for name, square in zip(matrices, squares, strict=True)}
+    coef = model[kept] - (model[:width].repeat(objective.outputs - 1) if objective.couples_scores else 0)
+    p = len(coef)
+    deviance, aic, dispersion = likelihood.fit(totals.tolist(), n, p)
+    inference = Inference(coef.tolist(), {}, {}, n, deviance, aic, dispersion, _collinear(pooled["hessian"], width))
+    if inference.collinear or not n > p:
+        return inference
+
+    to_own = torch.autograd.functional.jacobian(optimizer.coordinates.to_own, point)[kept, kept].cpu().numpy()
+    bread = _inverse(pooled["hessian"])
+    covariances = {
+        "model": dispersion * (_inverse(pooled["information"]) if "information" in pooled else bread),
+        "robust": bread @ pooled["robust"] @ bread,
+    }
+    if "site" in pooled and (clusters := agents - objective.empty_agents) > 1:
+        correction = clusters / (clusters - 1) * (n - 1) / (n - p)
+        covariances["site"], inference.degrees["site"] = correction * bread @ pooled["site"] @ bread, clusters - 1
+    if likelihood.exact_t:
+        inference.degrees["model"] = n - p
+    for name, covariance in covariances.items():
+        inference.errors[name] = np.sqrt(((to_own @ covariance) * to_own).sum(1).clip(0)).tolist()
+    return inference
+
+
+def _scaled(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    roots = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    return matrix / (scale := np.outer(roots, roots)), scale
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    unit, scale = _scaled(matrix)
+    return np.linalg.inv(unit) / scale
+
+
+def _collinear(hessian: np.ndarray, width: int) -> list[int]:
+    values, vectors = np.linalg.eigh(_scaled(hessian)[0])
+    loads = np.square(vectors[:, values < COLLINEAR]).sum(1)
+    return sorted({int(place) % width for place in np.flatnonzero(loads > 1e-4)})
+
+
+def table(inference: Inference, terms: list[str], classes: list[Any], covariance: str, level: float) -> pd.DataFrame:
+    """One row for each of ``terms``, and for each of ``classes`` if there are several."""
+    if inference.collinear:
+        raise InputError(
+            f"the columns {listing(terms[place] for place in inference.collinear)} are collinear or constant, so their "
+            "coefficients are not determined: drop one of them, such as one category of each one-hot column"
+        )
+    if not inference.errors:
+        raise InputError(f"{inference.n_rows:g} rows are too few for the errors of {len(inference.coef)} coefficients")
+    if one_of("covariance", covariance, COVARIANCES) not in inference.errors:
+        raise InputError(
+            f"site-clustered errors need rows at two agents or more, and {LEAST_MASKED_AGENTS} agents with masked "
+            "sums: use covariance='robust'"
+        )
+    coef, errors, degrees = np.array(inference.coef), np.array(inference.errors[covariance]), inference.degrees
+    law = stats.t(degrees[covariance]) if covariance in degrees else stats.norm()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z, margin = coef / errors, law.ppf((1 + fraction("level", level)) / 2) * errors
+    columns = {"coef": coef, "std_err": errors, "z": z, "p_value": 2 * law.sf(abs(z))}
+    index = pd.MultiIndex.from_product([classes, terms], names=["class", None]) if len(classes) > 1 else terms
+    frame = pd.DataFrame({**columns, "ci_low": coef - margin, "ci_high": coef + margin}, index)
+    figures = {name: getattr(inference, name) for name in ("n_rows", "deviance", "aic", "dispersion")}
+    frame.attrs.update(
+        figures, covariance=covariance, level=level, degrees_of_freedom=degrees.get(covariance, math.inf)
+    )
+    return frame

@@ -1,0 +1,60 @@
+"""Scores that can be pooled by a sum. Each is a site's tally, and what the summed tallies mean. Higher is better."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_softmax
+
+BINS = 4096
+"""Of the histograms behind the AUC. Scores in one bin count as tied."""
+
+
+class Metric(NamedTuple):
+    tally: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    """From ``(rows, outputs)`` scores, targets or class numbers, and weights."""
+    result: Callable[[np.ndarray], float]
+
+
+def _mean(of: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Metric:
+    return Metric(lambda u, y, w: np.array([w @ of(u, y), w.sum()]), lambda t: t[0] / t[1] if t[1] else np.nan)
+
+
+def _by_class(scores: np.ndarray) -> np.ndarray:
+    return np.c_[np.zeros(len(scores)), scores] if scores.shape[1] == 1 else scores
+
+
+def _histograms(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    # The bins are finest where probabilities are middling, and reach scores of ±200.
+    bins = ((np.arcsinh(scores[:, -1]) / 12 + 0.5) * BINS).clip(0, BINS - 1).astype(int)
+    return np.bincount(y * BINS + bins, weights, 2 * BINS).astype(float)
+
+
+def _area(histograms: np.ndarray) -> float:
+    negative, positive = histograms.reshape(2, -1)
+    pairs = negative.sum() * positive.sum()
+    return positive @ (negative.cumsum() - negative / 2) / pairs if pairs else np.nan
+
+
+def _squares(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The targets should be near zero on average, or their spread loses digits."""
+    return np.concatenate([weights @ part for part in (np.ones_like(y), y, y**2, (scores - y) ** 2)])
+
+
+def _r2(totals: np.ndarray) -> float:
+    weight, first, second, errors = totals.reshape(4, -1)
+    with np.errstate(all="ignore"):
+        spread = second - first**2 / weight
+        return float(np.where(spread > 1e-14 * second, 1 - errors / spread, np.nan).mean())
+
+
+FOR_CLASSES = {
+    "accuracy": _mean(lambda u, y: _by_class(u).argmax(1) == y),
+    "neg_log_loss": _mean(lambda u, y: log_softmax(_by_class(u), 1)[np.arange(len(y)), y]),
+    "roc_auc": Metric(_histograms, _area),
+}
+FOR_NUMBERS = {
+    "r2": Metric(_squares, _r2),
+    "neg_mean_squared_error": _mean(lambda u, y: -np.square(u - y).mean(1)),
+    "neg_mean_absolute_error": _mean(lambda u, y: -abs(u - y).mean(1)),
+}

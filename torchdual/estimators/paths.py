@@ -1,0 +1,95 @@
+"""Fit every fold along paths of penalties, all in the same messages, and pool their scores."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdual.errors import InputError
+from torchdual.estimators.base import DualEstimator, Training
+from torchdual.estimators.folds import Fold
+from torchdual.estimators.metrics import Metric
+from torchdual.network import Sites, Traffic
+from torchdual.network.lanes import side_by_side
+from torchdual.optim import DecentralizedOptimizer
+from torchdual.training import Status, fit
+
+MOST_PIECES, SHORTEST_PIECE = 4, 3
+"""A path is cut into pieces that run at once. Each saves rounds, and costs the time of a cold start."""
+
+Penalties = Callable[[float], dict[str, float]]
+"""From the weight of the training rows to ``l1`` and ``l2``."""
+
+
+class Search(NamedTuple):
+    scores: np.ndarray
+    """``(folds, paths, penalties)``."""
+    models: Tensor
+    """``(paths, penalties, dim)``: the mean over the folds."""
+
+
+def search(
+    model: DualEstimator,
+    optimizer: DecentralizedOptimizer[Any],
+    rows: Training,
+    folds: list[Fold],
+    paths: list[list[Penalties]],
+    metric: Metric,
+) -> Search:
+    """Adds all that it sends to the totals of ``optimizer``, whose objective has all the rows. Collective."""
+    whole: Any = optimizer.working
+    network, order = optimizer.network, np.argsort(rows.assignment.owners, kind="stable")
+    factors = [
+        whole.rows.blocks.pad(training[order, None].astype(float)).to(whole.row_weights) for training, _ in folds
+    ]
+    shares = network.pool(torch.stack([(whole.row_weights * factor).sum() for factor in factors])).tolist()
+    if not all(shares):
+        raise InputError(f"fold {shares.index(0)} has no sample to train on: use fewer folds, or more rows")
+    models = whole.models.new_zeros(len(folds), len(paths), len(paths[0]), whole.dim)
+
+    def follow(fold: int, path: int, places: list[int], sites: Sites) -> Traffic:
+        objective, own = whole.reweighted(factors[fold] / shares[fold], sites), None
+        for place in places:
+            penalties = paths[path][place](shares[fold] * whole.total_weight)
+            objective.l1, objective.l2 = penalties.get("l1", 0.0), penalties.get("l2", 0.0)
+            own = own or model._optimizer(objective, optimizer.graph)
+            limits = model._limits()  # they are for each fit, and the optimizer's counts run on
+            for name, spent in (("max_rounds", own.traffic.rounds), ("max_steps", own.steps)):
+                limits[name] = limits[name] and limits[name] + spent
+            if (result := fit(own, **limits, progress=False)).status == Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            models[fold, path, place] = result.model
+        assert own is not None
+        return own.traffic
+
+    jobs = [
+        functools.partial(follow, fold, number, piece)
+        for fold in range(len(folds))
+        for number, path in enumerate(paths)
+        for piece in _pieces(path)
+    ]
+    network.count_side_by_side(side_by_side(network.sites, jobs))
+
+    slots, weights = whole.rows.blocks.slots, rows.weights[order]
+    is_class = hasattr(whole, "classes")
+    targets = np.searchsorted(whole.classes, rows.y[order]) if is_class else whole.targets[slots].cpu().numpy()
+    tallies = []
+    for (_, scored), fitted in zip(folds, models, strict=True):
+        own = np.flatnonzero(scored[order])
+        for point in fitted.flatten(0, 1):
+            scores = whole.scores(point).cpu().numpy()[slots[own]]
+            tallies.append(metric.tally(scores, targets[own], weights[own] * scored[order[own]]))
+    totals = network.pool(torch.from_numpy(np.stack(tallies)).to(models.device)).cpu().numpy()
+    scores = np.array([metric.result(total) for total in totals]).reshape(models.shape[:3])
+    return Search(scores, optimizer.coordinates.to_own(models.mean(0)))
+
+
+def _pieces(path: list[Penalties]) -> list[list[int]]:
+    """The places along ``path``, from the strongest penalty to the weakest, in a few runs."""
+    order = np.argsort([-sum(penalties(1.0).values()) for penalties in path], kind="stable")
+    count = min(MOST_PIECES, math.ceil(len(path) / (SHORTEST_PIECE + 1)))
+    return [piece.tolist() for piece in np.array_split(order, count)]

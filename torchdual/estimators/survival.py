@@ -1,0 +1,99 @@
+"""Cox regression."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from sklearn.utils import Tags
+
+from torchdual.errors import InputError
+from torchdual.estimators.base import DualEstimator
+from torchdual.estimators.likelihoods import Likelihood, PartialLikelihood
+from torchdual.estimators.regressors import elastic
+from torchdual.network import Sites
+from torchdual.objectives.cox import Cox
+from torchdual.objectives.shards import as_matrix, column_names
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DualCoxRegressor(DualEstimator):
+    """Cox's proportional hazards, with one baseline hazard for each agent and Efron's rule for ties.
+
+    ``y`` has the columns (time, event), where the event is 1, or 0 for a censored time. Without ``agents=`` or
+    ``n_agents`` each site is one stratum. The other arguments and the attributes are those of :class:`DualEstimator`.
+
+    Args:
+        alpha: adds ``alpha (r ‖w‖₁ + (1 − r)/2 ‖w‖²)`` to the negative log partial likelihood over the number of rows.
+        l1_ratio: ``r``.
+
+    Example:
+        >>> y = [[1, 1], [2, 1], [3, 1], [4, 0], [5, 1], [6, 1]]
+        >>> bool(DualCoxRegressor().fit([[1], [1], [0], [1], [0], [0]], y).coef_[0] > 0)
+        True
+    """
+
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    fit_intercept: bool = field(default=False, init=False)
+    _default_agents: ClassVar[int] = 1
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.target_tags.multi_output = True
+        tags.target_tags.single_output = False
+        return tags
+
+    def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        return super()._check_data(X, None if y is None else times_and_events(y), multi_output=True, **checks)
+
+    def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> Cox:
+        return Cox(shards, **elastic(self.alpha, self.l1_ratio), sites=sites)
+
+    def _keep(self, objective: Any, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+        weights, intercepts = super()._keep(objective, models)
+        return weights[..., 0, :], intercepts[..., 0][()]
+
+    def _likelihood(self) -> Likelihood:
+        return PartialLikelihood()
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The logarithm of each row's hazard, relative to a row of zeros at the same agent."""
+        return self._scores(X, offset)
+
+    def score(self, X: Any, y: Any, *, offset: Any = None) -> float:
+        """Harrell's concordance: the share of comparable pairs of rows in which the riskier has its event first."""
+        agreeing, pairs = concordant_pairs(self.predict(X, offset=offset), times_and_events(y))
+        return agreeing / pairs if pairs else np.nan
+
+
+def times_and_events(y: Any) -> np.ndarray:
+    """``(rows, 2)``, also from a structured array or a data frame whose truth values come first."""
+    if names := getattr(getattr(y, "dtype", None), "names", None) or column_names(y):
+        columns = sorted((np.asarray(y[name]) for name in names), key=lambda column: column.dtype == bool)
+        y = np.column_stack(
+            columns[::-1]
+            if [str(name).lower() for name in names] == ["event", "time"] and columns[1].dtype != bool
+            else columns
+        )
+    y = as_matrix(y)
+    if y.ndim != 2 or y.shape[1] != 2:
+        raise InputError(f"a Cox model needs y with the two columns (time, event), not of the shape {y.shape}")
+    return y.astype(np.float64)
+
+
+def concordant_pairs(risks: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """How many comparable pairs the risks put in order, with a half for a tie, and how many there are."""
+    # Rows in order of falling time, the censored first: an event is compared with all rows before its own time's events.
+    order = np.lexsort((y[:, 1], -y[:, 0]))
+    ranks, (times, events) = np.unique(risks[order], return_inverse=True)[1], y[order].T
+    opens = np.r_[True, (np.diff(times) != 0) | (np.diff(events) != 0)][: len(times)]
+    before, own = np.maximum.accumulate(np.arange(len(times)) * opens)[events > 0], ranks[events > 0]
+    agreeing, n = 0.0, len(ranks)
+    for level in range(n.bit_length()):  # the first `before` rows are one sorted block for each of its bits
+        keys = np.sort((np.arange(n) >> level) * n + ranks)
+        chosen = (before >> level) & 1 == 1
+        block = (before[chosen] >> level) - 1
+        lower, upper = (np.searchsorted(keys, block * n + own[chosen], side) for side in ("left", "right"))
+        agreeing += float(((lower + upper) / 2 - (block << level)).sum())
+    return agreeing, float(before.sum())
