@@ -26,10 +26,12 @@ SOLVERS = pytest.mark.parametrize("solver", ["fgm", "admm"])
 
 
 @parametrize_with_checks(
-    [td.DualLogisticRegression(), td.DualLinearSVC(), td.DualRidge(), td.DualLasso(), td.DualElasticNet()]
-    + [td.DualPoissonRegressor(), td.DualGammaRegressor(), td.DualTweedieRegressor(power=1.5)]
-    + [td.DualLogisticRegressionCV(Cs=[0.1, 10], cv=2), td.DualRidgeCV(alphas=[0.1, 1], cv=2)]
-    + [td.DualLassoCV(alphas=2, cv=2), td.DualElasticNetCV(alphas=2, cv=2)]
+    [
+        *(td.DualLogisticRegression(), td.DualLinearSVC(), td.DualRidge(), td.DualLasso(), td.DualElasticNet()),
+        *(td.DualPoissonRegressor(), td.DualGammaRegressor(), td.DualTweedieRegressor(power=1.5)),
+        *(td.DualLogisticRegressionCV(Cs=[0.1, 10], cv=2), td.DualRidgeCV(alphas=[0.1, 1], cv=2)),
+        *(td.DualLassoCV(alphas=2, cv=2), td.DualElasticNetCV(alphas=2, cv=2)),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -43,6 +43,7 @@ _HOMES = {
     "Schema": "data.schema",
     "DataWarning": "data.schema",
     "score_sites": "estimators.scoring",
+    "forest_plot": "estimators.forest",
     "gain_from_joining": "estimators.gain",
     "DualLogisticRegression": "estimators",
     "DualElasticNet": "estimators",
@@ -72,6 +73,7 @@ if TYPE_CHECKING:
     from torchdual.data.splits import split as split
     from torchdual.errors import *  # noqa: F403
     from torchdual.estimators import *  # noqa: F403
+    from torchdual.estimators.forest import forest_plot as forest_plot
     from torchdual.estimators.gain import gain_from_joining as gain_from_joining
     from torchdual.estimators.scoring import score_sites as score_sites
     from torchdual.federation import join as join

@@ -13,6 +13,11 @@ class InputError(ValueError):
 class PeerError(ConnectionError):
     """Another process of the run died, fell silent or left. The message names it."""
 
+    @property
+    def for_peers(self) -> str:
+        """The message without this site's own diagnosis, which may name its files."""
+        return str(self).partition("; site ")[0]
+
 
 def __getattr__(name: str) -> Any:
     if name != "ConvergenceWarning":

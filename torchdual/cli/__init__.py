@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 from torchdual.cli.arguments import build_parser
 from torchdual.cli.failures import Outcome, attempt, say
-from torchdual.cli.run_flags import check_run_flags
+from torchdual.cli.federation_flags import join_options
+from torchdual.cli.run_flags import CLUSTER_TIMEOUT, check_run_flags
 from torchdual.errors import InputError
 
 
@@ -22,6 +23,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: Namespace) -> Outcome:
     if arguments.command == "train":
         check_run_flags(arguments)
+        if (options := join_options(arguments)) is not None:
+            from torchdual.cli import train
+            from torchdual.federation import join
+
+            with join(**options) as sites:
+                return train.run(arguments, sites), None
+        arguments.timeout = arguments.timeout or CLUSTER_TIMEOUT
         launched = "RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
         if launched and arguments.workers is not None:
             raise InputError("torchrun has already started the processes: use its --nproc-per-node, not --workers")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchdual import __version__
+from torchdual.cli.federation_flags import add_federation_flags, add_identity
 from torchdual.cli.run_flags import add_run_flags
 from torchdual.data.table import DECIMALS
 
@@ -47,6 +48,19 @@ def build_parser() -> argparse.ArgumentParser:
     graph.add_argument("--agents", type=_whole(1), metavar="N", help="the size of a named graph")
     graph.add_argument("--seed", type=_whole(0), default=0, help="seeds random graphs (default: 0)")
     graph.add_argument("--out", metavar="FILE.png", help="draw it in this picture instead of in the terminal")
+
+    keygen = command("keygen", "make a site's private key and its certificate")
+    keygen.add_argument("site", metavar="NAME", help="the site's name")
+    keygen.add_argument(
+        "--out", default=".", metavar="DIR", help="the folder for NAME.key and NAME.crt (default: here)"
+    )
+    keygen.add_argument("--days", type=_whole(1, 36_500), default=730, help="how long it is valid (default: 730)")
+
+    check = command("federation", "say what is wrong with this site's key, port and links")
+    check.add_argument("action", choices=["check"])
+    check.add_argument("file", metavar="FILE", help="the federation file")
+    add_identity(check, required=True)
+    check.add_argument("--wait", type=_whole(0), default=3, metavar="SECONDS", help="for each neighbour (default: 3)")
     return parser
 
 
@@ -67,21 +81,41 @@ def _add_train(train: argparse.ArgumentParser) -> None:
     columns.add_argument("--categorical", **many, metavar="COLUMN,...", help="read these as categories")
     columns.add_argument("--site-column", metavar="COLUMN", help="split a single file by this column's values")
     columns.add_argument("--weight-column", metavar="COLUMN", help="the rows' weights; 2 counts a row twice")
+    columns.add_argument("--offset-column", metavar="COLUMN", help="added to the scores, such as a log of exposure")
+    columns.add_argument("--event-column", metavar="COLUMN", help="for cox: 1 for an event, 0 for a censored time")
     columns.add_argument("--scale", action="store_true", help="standardize numbers by the pooled mean and deviation")
 
     model = train.add_argument_group("model")
     model.add_argument(
         "--model",
-        choices=["logistic", "svm", "ridge", "lasso", "elastic-net"],
+        choices=["logistic", "svm", "ridge", "lasso", "elastic-net", "poisson", "gamma", "tweedie", "cox"],
         help="default: logistic for a target of classes, and ridge for one of numbers",
     )
     model.add_argument("-C", type=float, help="a classifier's inverse penalty (default: 1)")
-    model.add_argument("--alpha", type=float, help="a regressor's penalty (default: 1)")
+    model.add_argument("--alpha", type=float, help="a regressor's penalty (default: 1; cox: 0)")
+    model.add_argument("--power", type=float, help="of tweedie: from 1 (poisson) to 2 (gamma) (default: 1.5)")
     model.add_argument(
         "--l1-ratio", type=float, metavar="R", help="the L1 share of the penalty (default: 0; elastic-net: 0.5)"
     )
     model.add_argument("--class-weight", metavar="WEIGHTS", help="balanced, or CLASS=WEIGHT,... (default: all 1)")
     model.add_argument("--no-intercept", action="store_true", help="fit no intercept")
+
+    analysis = train.add_argument_group("analysis")
+    analysis.add_argument(
+        "--summary", action="store_true", help="fit without a penalty, and print ratios with their intervals"
+    )
+    analysis.add_argument(
+        "--covariance", choices=["model", "robust", "site"], default="model", help="of --summary (default: model)"
+    )
+    analysis.add_argument(
+        "--cv",
+        nargs="?",
+        const=5,
+        type=lambda word: word if word == "site" else _whole(2)(word),
+        metavar="FOLDS",
+        help="choose the penalty by this many folds (default: 5), or by leaving out each site",
+    )
+    analysis.add_argument("--scoring", metavar="NAME", help="of --cv, such as neg_log_loss or roc_auc")
 
     network = train.add_argument_group("network")
     network.add_argument("--agents", type=int, metavar="N", help="agents to split a single file among (default: 4)")
@@ -92,7 +126,13 @@ def _add_train(train: argparse.ArgumentParser) -> None:
     network.add_argument(
         "--concentration", type=float, metavar="A", help="of --split dirichlet; smaller is less even (default: 0.5)"
     )
-    network.add_argument("--seed", type=_whole(0), default=0, help="seeds splits and random graphs (default: 0)")
+    network.add_argument(
+        "--loss", type=float, default=0.0, metavar="SHARE", help="simulate losing this share of messages"
+    )
+    network.add_argument(
+        "--asleep", type=float, default=0.0, metavar="SHARE", help="simulate this share of agents asleep"
+    )
+    network.add_argument("--seed", type=_whole(0), default=0, help="seeds splits, graphs and faults (default: 0)")
 
     scores = train.add_argument_group("scores")
     held_out = scores.add_mutually_exclusive_group()
@@ -119,6 +159,7 @@ def _add_train(train: argparse.ArgumentParser) -> None:
     solver.add_argument("--max-rounds", type=int, metavar="N", help="the budget of rounds (default: from the graph)")
     solver.add_argument("--no-share-hessians", action="store_true", help="keep Hessians private; takes more rounds")
     add_run_flags(train)
+    add_federation_flags(train)
     _add_dialect(train)
 
 
@@ -160,10 +201,12 @@ def dialect(arguments: argparse.Namespace) -> dict[str, Any]:
     return {**options, "header": None if arguments.header is None else arguments.header == "yes"}
 
 
-def _whole(least: int) -> Callable[[str], int]:
+def _whole(least: int, most: float = math.inf) -> Callable[[str], int]:
     def parse(word: str) -> int:
         if not word.isdecimal() or int(word) < least:
             raise argparse.ArgumentTypeError(f"give a whole number of at least {least}, not {word!r}")
+        if int(word) > most:
+            raise argparse.ArgumentTypeError(f"give at most {most:,}")
         return int(word)
 
     return parse

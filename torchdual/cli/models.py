@@ -1,22 +1,40 @@
 """From the model's flags to an estimator."""
 
+import math
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from torchdual import estimators
 from torchdual.data.cells import key
 from torchdual.data.target import Target
 from torchdual.errors import InputError
+from torchdual.network import Faults
 from torchdual.text import listing
 
+
+class Model(NamedTuple):
+    estimator: Any
+    flags: tuple[str, ...]
+    cross_validated: Any = None
+    defaults: dict[str, Any] | None = None
+
+
+FOR_CLASSES, FOR_NUMBERS = ("C", "l1_ratio", "class_weight"), ("alpha", "l1_ratio")
 MODELS = {
-    "logistic": (estimators.DualLogisticRegression, ("C", "l1_ratio", "class_weight")),
-    "svm": (estimators.DualLinearSVC, ("C", "l1_ratio", "class_weight")),
-    "ridge": (estimators.DualRidge, ("alpha",)),
-    "lasso": (estimators.DualLasso, ("alpha",)),
-    "elastic-net": (estimators.DualElasticNet, ("alpha", "l1_ratio")),
+    "logistic": Model(estimators.DualLogisticRegression, FOR_CLASSES, estimators.DualLogisticRegressionCV),
+    "svm": Model(estimators.DualLinearSVC, FOR_CLASSES),
+    "ridge": Model(estimators.DualRidge, ("alpha",), estimators.DualRidgeCV),
+    "lasso": Model(estimators.DualLasso, ("alpha",), estimators.DualLassoCV),
+    "elastic-net": Model(estimators.DualElasticNet, FOR_NUMBERS, estimators.DualElasticNetCV),
+    "poisson": Model(estimators.DualPoissonRegressor, FOR_NUMBERS),
+    "gamma": Model(estimators.DualGammaRegressor, FOR_NUMBERS),
+    "tweedie": Model(estimators.DualTweedieRegressor, (*FOR_NUMBERS, "power"), defaults={"power": 1.5}),
+    "cox": Model(estimators.DualCoxRegressor, FOR_NUMBERS),
 }
-FLAGS = {"C": "-C", "alpha": "--alpha", "l1_ratio": "--l1-ratio", "class_weight": "--class-weight"}
+FLAGS = {"C": "-C", "alpha": "--alpha", "l1_ratio": "--l1-ratio", "class_weight": "--class-weight", "power": "--power"}
+RIDGE_ALPHAS = np.logspace(-3, 5, 17)
 
 
 def _given(arguments: Namespace) -> dict[str, Any]:
@@ -27,16 +45,30 @@ def wants_classifier(arguments: Namespace) -> bool | None:
     """Whether the flags ask for a classifier or a regressor; None if they leave it to the target."""
     given = _given(arguments)
     if arguments.model is None:
+        if "power" in given:
+            raise InputError("--power belongs to --model tweedie")
         for_classes = [FLAGS[name] for name in ("C", "class_weight") if name in given]
         for_classes += ["--positive"] * bool(arguments.positive)
         if for_classes and "alpha" in given:
             raise InputError(f"{for_classes[0]} is for classifiers and --alpha for regressors: leave one out")
         return True if for_classes else False if "alpha" in given else None
-    own = MODELS[arguments.model][1]
+    own = MODELS[arguments.model].flags
     foreign = [FLAGS[name] for name in given if name not in own]
     if foreign := foreign + ["--positive"] * bool(arguments.positive and "C" not in own):
         raise InputError(f"--model {arguments.model} takes {listing(FLAGS[name] for name in own)}, not {foreign[0]}")
     return "C" in own
+
+
+def survival_columns(arguments: Namespace) -> tuple[str | None, str | None]:
+    """The target, and for Cox regression the event, which may also follow the target after a comma."""
+    target, event = arguments.target, arguments.event_column
+    if arguments.model != "cox":
+        if event is not None:
+            raise InputError("--event-column belongs to --model cox")
+        return target, None
+    if event is None and (target or "").count(",") != 1:
+        raise InputError("--model cox needs --target for the time, and --event-column: 1 for an event, 0 if censored")
+    return (target, event) if event is not None else tuple(target.split(","))  # type: ignore[return-value]
 
 
 def choose_model(arguments: Namespace, target: Target) -> str:
@@ -47,20 +79,43 @@ def choose_model(arguments: Namespace, target: Target) -> str:
 
 def build_estimator(arguments: Namespace, name: str, target: Target) -> Any:
     """The estimator, still without its graph."""
-    settings = _given(arguments)
+    kind, settings = MODELS[name].estimator, {**(MODELS[name].defaults or {}), **_given(arguments)}
     if arguments.class_weight not in (None, "balanced"):
         settings["class_weight"] = _class_weights(arguments.class_weight, target.classes or [])
-    return MODELS[name][0](
+    if arguments.cv is not None:
+        kind, settings = _cross_validated(arguments, name, settings)
+    elif arguments.scoring:
+        raise InputError("--scoring belongs to --cv")
+    elif arguments.summary:
+        settings = {**({"C": math.inf} if target.classes else {"alpha": 0.0}), **settings}
+    if arguments.loss or arguments.asleep:
+        settings["faults"] = Faults(arguments.loss, arguments.asleep, arguments.seed)
+    if name != "cox":
+        settings["fit_intercept"] = not arguments.no_intercept
+    return kind(
         **settings,
-        fit_intercept=not arguments.no_intercept,
         solver=arguments.solver,
         oracle=arguments.oracle,
         mixing=arguments.mixing,
         tol=arguments.tol,
         max_rounds=arguments.max_rounds,
         share_hessians=not arguments.no_share_hessians,
+        gather_models=not arguments.federation,
         random_state=arguments.seed,
     )
+
+
+def _cross_validated(arguments: Namespace, name: str, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    if MODELS[name].cross_validated is None:
+        raise InputError(
+            f"--cv is for {listing(key for key, own in MODELS.items() if own.cross_validated)}, not {name}"
+        )
+    for penalty in settings.keys() & {"C", "alpha"}:
+        raise InputError(f"--cv chooses the penalty: leave out {FLAGS[penalty]}")
+    if name == "logistic" and "l1_ratio" in settings:
+        settings["l1_ratios"] = [settings.pop("l1_ratio")]
+    alphas = {"alphas": RIDGE_ALPHAS} if name == "ridge" else {}
+    return MODELS[name].cross_validated, {**settings, **alphas, "cv": arguments.cv, "scoring": arguments.scoring}
 
 
 def _class_weights(text: str, classes: list[Any]) -> dict[Any, float]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TextIO
@@ -63,3 +64,11 @@ def exit_code(result: "Result", *, explain: bool = True) -> int:
     if explain:
         say(f"torchdual: {result.status}: {result.advice}", file=sys.stderr)
     return FAILURE if result.status in ("non_finite", "non_convex") else STOPPED_SHORT
+
+
+def inert(cell: Any) -> Any:
+    """A cell that neither a terminal nor a spreadsheet will run."""
+    if not isinstance(cell, str):
+        return cell
+    formula = re.match(r"\s*[=+@-].", cell, re.DOTALL) and not re.fullmatch(r"[-+][\d.]+", cell)
+    return "'" * bool(formula) + printable(cell)

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -13,11 +12,12 @@ from torchdual.cli.arguments import dialect
 from torchdual.cli.failures import say
 from torchdual.cli.wording import as_flags
 from torchdual.data.schema import Schema
+from torchdual.data.site_data import labelled_rows
 from torchdual.data.table import Dialect
 from torchdual.errors import InputError
 from torchdual.estimators import load
+from torchdual.estimators.scoring import own_score
 from torchdual.estimators.store import FILE_NAME
-from torchdual.text import printable
 
 
 def run(arguments: Namespace) -> int:
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> int:
     for warning in sample.warnings:
         say(f"warning: {warning}")
     notes = [as_flags(note) for note in sample.notes]
-    predictions = model.predict(sample.X).tolist()
+    predictions = model.predict(sample.X, offset=sample.offsets).tolist()
     report = {
         "predictions": predictions,
         "score": None,
@@ -41,10 +41,10 @@ def run(arguments: Namespace) -> int:
         "warnings": list(map(as_flags, sample.warnings)),
     }
     if len(sample.y) > (0 if schema.target.classes else 1):
-        report["score"] = float(model.score(sample.X[sample.labelled], sample.y))
+        report["score"] = own_score(model, labelled_rows(sample))
     rows = [[prediction] for prediction in predictions]
     if arguments.probabilities:
-        classes, probabilities = model.classes_.tolist(), model.predict_proba(sample.X).tolist()
+        classes, probabilities = model.classes_.tolist(), model.predict_proba(sample.X, offset=sample.offsets).tolist()
         report.update(classes=classes, probabilities=probabilities)
         rows = [["prediction", *(f"P({label})" for label in classes)], *map(list.__add__, rows, probabilities)]
 
@@ -54,9 +54,7 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         output.print_json(report)
         return output.CONVERGED
-    score = (
-        [] if report["score"] is None else [f"{'accuracy' if schema.target.classes else 'R²'} {report['score']:.3f}"]
-    )
+    score = [] if report["score"] is None else [f"{model._measure} {report['score']:.3f}"]
     output.say(*notes, *score, file=sys.stderr)
     if not arguments.out:
         output.say(*_as_csv(rows).splitlines())
@@ -65,13 +63,5 @@ def run(arguments: Namespace) -> int:
 
 def _as_csv(rows: list[list[Any]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows([output.inert(cell) for cell in row] for row in rows)
     return text.getvalue()
-
-
-def _inert(cell: Any) -> Any:
-    """A cell that neither a terminal nor a spreadsheet will run."""
-    if not isinstance(cell, str):
-        return cell
-    formula = re.match(r"\s*[=+@-].", cell, re.DOTALL) and not re.fullmatch(r"[-+][\d.]+", cell)
-    return "'" * bool(formula) + printable(cell)

@@ -13,14 +13,17 @@ if TYPE_CHECKING:
 MODEL, CHECKPOINTS = "model.safetensors", "checkpoints"
 SAVED_STEPS = f"{CHECKPOINTS}/*.safetensors"
 RUN_FILES = (MODEL, SAVED_STEPS, "events.out.tfevents.*")
-LEAST_TIMEOUT = 2.0
+LEAST_TIMEOUT, CLUSTER_TIMEOUT = 2.0, 120.0
 
 
 def add_run_flags(train: ArgumentParser) -> None:
     run = train.add_argument_group("processes and checkpoints")
     run.add_argument("--workers", type=int, metavar="N", help="spread the agents over N processes on this machine")
     run.add_argument(
-        "--timeout", type=float, default=120.0, metavar="SECONDS", help="give up on a silent process (default: 120)"
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="give up on a silent site (default: 120, or 600 in a federation)",
     )
     run.add_argument("--resume", action="store_true", help="continue the run in --out, or start it if there is none")
     run.add_argument(
@@ -32,7 +35,7 @@ def check_run_flags(arguments: Namespace) -> None:
     """Refuse bad values before any process is started."""
     if arguments.workers is not None:
         whole_number("--workers", arguments.workers)
-    if not arguments.timeout >= LEAST_TIMEOUT:
+    if arguments.timeout is not None and not arguments.timeout >= LEAST_TIMEOUT:
         raise InputError(f"--timeout must be at least {LEAST_TIMEOUT:g} seconds, not {arguments.timeout:g}")
     if arguments.checkpoint_seconds is not None:
         positive("--checkpoint-seconds", arguments.checkpoint_seconds, or_zero=True)
@@ -48,14 +51,18 @@ def claim_folder(arguments: Namespace, sites: "Sites") -> None:
         folder = Path(arguments.out)
         if not arguments.resume and any(any(folder.glob(pattern)) for pattern in RUN_FILES):
             raise InputError(f"{folder} already holds a run: continue it with --resume, or choose another --out")
-        if (folder / MODEL).exists() and not any(folder.glob(SAVED_STEPS)):
+        if (folder / MODEL).exists() and not (sites.names or any(folder.glob(SAVED_STEPS))):
             raise InputError(f"{folder} holds a model but no checkpoint to resume: choose another --out")
         folder.mkdir(parents=True, exist_ok=True)
 
 
-def fit_options(arguments: Namespace) -> dict[str, Any]:
+def fit_options(arguments: Namespace, sites: "Sites") -> dict[str, Any]:
     """The arguments of ``fit`` that these flags stand for."""
-    if not arguments.out:
+    seconds, resume, keeps = arguments.checkpoint_seconds, arguments.resume, bool(arguments.out)
+    if sites.names:  # their owners need not choose alike, and checkpoints are of use only if all keep them
+        periods, resumes, folders = zip(*sites.share([seconds, resume, keeps]), strict=True)
+        seconds, resume, keeps = min({*periods} - {None}, default=None), any(resumes), all(folders)
+    if not keeps:
         return {}
-    period = {} if arguments.checkpoint_seconds is None else {"checkpoint_seconds": arguments.checkpoint_seconds}
-    return {"checkpoint_dir": Path(arguments.out) / CHECKPOINTS, "resume": arguments.resume, **period}
+    period = {} if seconds is None else {"checkpoint_seconds": seconds}
+    return {"checkpoint_dir": Path(arguments.out) / CHECKPOINTS, "resume": resume, **period}

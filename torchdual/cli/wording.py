@@ -27,6 +27,8 @@ def _flag(option: re.Match[str]) -> str:
         return "a regression --model"
     if isinstance(value, dict):
         return " ".join(f"{flag} {shlex.join(map(str, pair))}" for pair in value.items())
+    if name == "unmasked":
+        return flag
     if isinstance(value, bool):
         value = "yes" if value else "no"
     if isinstance(value, str) and value.startswith("-"):

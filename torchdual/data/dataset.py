@@ -9,13 +9,13 @@ import scipy.sparse as sp
 
 from torchdual.data.cells import fold_value, key
 from torchdual.data.columns import Column, parse, replacements
-from torchdual.data.features import Category, Indexed, Number, agree_columns, agree_indexed
+from torchdual.data.features import Category, Indexed, Number, agree_columns, agree_indexed, with_references
 from torchdual.data.header import Header, Roles, agree_header, find
 from torchdual.data.reading import read_table
 from torchdual.data.schema import Schema
 from torchdual.data.survey import Survey
 from torchdual.data.table import Dialect, Findings, Table
-from torchdual.data.target import agree_target, merge
+from torchdual.data.target import agree_target, events, merge, offsets
 from torchdual.errors import InputError
 from torchdual.text import counted
 
@@ -35,6 +35,8 @@ class Recipe:
     holdout: float = 0.0
     """The share of each agent's rows to keep out of training, and out of the means and categories."""
     seed: int = 0
+    reference: bool = False
+    """Whether each text column's first category is left out, so that the others compare with it."""
 
 
 @dataclass
@@ -47,12 +49,16 @@ class Examples:
     agents: np.ndarray
     weighted: bool = False
     """Whether the weights come from a column; otherwise all are 1."""
+    offsets: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, chosen: np.ndarray) -> "Examples":
-        return Examples(self.X[chosen], self.y[chosen], self.weights[chosen], self.agents[chosen], self.weighted)
+        offsets = None if self.offsets is None else self.offsets[chosen]
+        return Examples(
+            self.X[chosen], self.y[chosen], self.weights[chosen], self.agents[chosen], self.weighted, offsets
+        )
 
 
 @dataclass
@@ -72,9 +78,13 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
     """Read this site's files, and encode them in the schema that all sites agree on."""
     with survey.locally():
         tables = [read_table(path, dialect, recipe.roles.mentioned()) for path in paths]
+        for table in tables:
+            survey.admit(table, recipe.roles.single().values())
     header = agree_header(tables, recipe.roles, survey)
     with survey.locally():
         files = [_labelled_rows(table, header, dialect) for table in tables]
+        survey.guards.admit_columns(header.used)
+        survey.guards.admit_rows(sum(len(file[header.target]) for file in files))
     findings, same = Findings(), replacements(dialect.same)
     target = agree_target(
         [file[header.target] for file in files],
@@ -93,6 +103,10 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
             site_names, by_site = _sites(files[0][header.site])
             owners = [by_site]
         kept = [~_hold_out(agents, recipe.holdout, recipe.seed) for agents in owners]
+        survey.guards.admit_rows(sum(int((own & (w > 0)).sum()) for own, w in zip(kept, weights, strict=True)))
+        if header.event is not None:
+            targets = [np.c_[times, events(file[header.event])] for times, file in zip(targets, files, strict=True)]
+        shifts = [offsets(file[header.offset]) for file in files] if header.offset is not None else None
 
     features: list[Number | Category] | Indexed
     training = [_select(file, own) for file, own in zip(files, kept, strict=True)]
@@ -100,13 +114,16 @@ def load(paths: Sequence[str], dialect: Dialect, recipe: Recipe, dealer: Dealer,
         features = agree_indexed([file[header.target] for file in training], survey, findings, scale=recipe.scale)
     else:
         features = agree_columns(training, header, survey, findings, scale=recipe.scale)
+        features = with_references(features, findings) if recipe.reference else features
     schema = Schema(header.names, target, features, list(dialect.missing), dict(dialect.same), dialect.index_base)
+    schema.offset, schema.event = header.offset, header.event
     with survey.locally():
         parts = [schema.encode(file, Findings()) for file in files]
     X = sp.vstack(parts, format="csr") if sp.issparse(parts[0]) else np.concatenate(parts)
     y, all_weights, agents, keep = map(np.concatenate, (targets, weights, owners, kept))
-    rows = Examples(X, y, all_weights, agents, header.weight is not None)
+    rows = Examples(X, y, all_weights, agents, header.weight is not None, np.concatenate(shifts) if shifts else None)
     lines, n_rows = survey.descriptions(tables, int(keep.sum()))
+    findings.warnings += survey.warnings
     findings.notes[:0] = [*lines, target.describe()]
     return Dataset(schema, rows if keep.all() else rows[keep], rows[~keep], n_rows, site_names, findings)
 

@@ -45,6 +45,8 @@ class Category:
 
     name: str
     categories: list[str]
+    reference: str | None = None
+    """A further category, which sets none of them either."""
 
     @property
     def labels(self) -> list[str]:
@@ -52,6 +54,7 @@ class Category:
 
     def encode(self, column: Column, findings: Findings) -> tuple[Any, Any]:
         offsets = {category: offset for offset, category in enumerate(self.categories)}
+        offsets.update({} if self.reference is None else {self.reference: -2})
         found = column.look_up(offsets, -1, offsets.get(NO_VALUE, -2))
         if unseen := int((found == -1).sum()):
             findings.notes.append(
@@ -148,7 +151,7 @@ def agree_columns(
     """The features that the columns of all sites' ``files`` give."""
     names, declared = header.features, header.categorical
     answers = survey.outlines(files, names, {*declared, *header.nominal}, header.target)
-    n_rows = sum(answer["rows"] for answer in answers)
+    n_rows = round(sum(answer["rows"] for answer in answers))
     outlines = _by_column(answers)
     # Words that belong among one file's numbers make the column text in every file.
     if mixed := [name for name in names if any(file["kind"] == "mixed" for _, file in outlines[name])]:
@@ -169,7 +172,11 @@ def agree_columns(
                 )
         elif name in spellings:
             categories = sorted({category for own in spellings[name] for category in own})
-            if excess := _excess(name, len(categories), name in declared):
+            if (
+                excess := _excess(name, len(categories), name in declared)
+                if categories
+                else "no site may name any of its values"
+            ):
                 verdicts[name] = excess
                 continue
             features.append(Category(name, categories))
@@ -186,6 +193,23 @@ def agree_columns(
     gaps = [f"{name} ({n_rows - own.n_values:,})" for name, own in moments.items() if own.n_values < n_rows]
     findings.notes += [*_describe(features, gaps, scale), *notes]
     return features
+
+
+def with_references(features: list[Number | Category], findings: Findings) -> list[Number | Category]:
+    """Without the first category of each text column, which would repeat the intercept and the others."""
+    kept: list[Number | Category] = []
+    for feature in features:
+        if isinstance(feature, Number):
+            kept.append(feature)
+        elif others := sorted(feature.categories, key=NO_VALUE.__eq__)[1:]:
+            (first,) = set(feature.categories) - set(others)
+            kept.append(Category(feature.name, others, first))
+            findings.notes.append(f"the categories of column {feature.name!r} are compared with {first!r}")
+        else:
+            findings.notes.append(f"left out column {feature.name!r}: it has a single category")
+    if not kept:
+        raise InputError("no column is left to learn from: each has a single category")
+    return kept
 
 
 def _by_column(answers: list[dict[str, Any]]) -> dict[str, list[tuple[str, dict[str, Any]]]]:

@@ -25,10 +25,15 @@ class Roles:
     weight_column: str | None = None
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    offset_column: str | None = None
+    event_column: str | None = None
+
+    def single(self) -> dict[str, str]:
+        """The roles that one column has alone, by the names of their arguments."""
+        return {role: word for role, word in vars(self).items() if isinstance(word, str)}
 
     def mentioned(self) -> list[str]:
-        single = (self.target, self.site_column, self.weight_column)
-        return [*(word for word in single if word is not None), *self.drop, *self.categorical]
+        return [*self.single().values(), *self.drop, *self.categorical]
 
 
 @dataclass
@@ -43,10 +48,16 @@ class Header:
     weight: str | None = None
     nominal: Sequence[str] = ()
     """The columns that a file declares to be categories. Unlike the user's, they may yet turn out to be ids."""
+    offset: str | None = None
+    event: str | None = None
 
     @property
     def used(self) -> list[str]:
-        return [self.target, *self.features, *(name for name in (self.site, self.weight) if name is not None)]
+        return [
+            self.target,
+            *self.features,
+            *(name for name in (self.site, self.weight, self.offset, self.event) if name is not None),
+        ]
 
 
 def numbered(width: int) -> list[str]:
@@ -64,7 +75,7 @@ def agree_header(tables: Sequence[Table], roles: Roles, survey: Survey) -> Heade
         if roles.mentioned():
             raise InputError(
                 f"{kinds[True]} is a LIBSVM file, whose label comes first and whose features have no names: "
-                "leave out `target=`, `site_column=`, `weight_column=`, `drop=` and `categorical=`"
+                "leave out `target=`, `drop=`, `categorical=` and all else that names a column"
             )
         return Header([LABEL], LABEL, [], [])
 
@@ -78,22 +89,22 @@ def agree_header(tables: Sequence[Table], roles: Roles, survey: Survey) -> Heade
     named = [{**file, "names": file["names"] or names} for file in [first, *files]]
     if roles.target is None:
         raise InputError(f"say which column to predict with `target=`: {first['path']} has {listing(names, 30)}")
-    target = _resolve("`target=`", roles.target, named)
-    site = None if roles.site_column is None else _resolve("`site_column=`", roles.site_column, named)
-    weight = None if roles.weight_column is None else _resolve("`weight_column=`", roles.weight_column, named)
+    single = {role: _resolve(f"`{role}=`", word, named) for role, word in roles.single().items()}
     dropped = [_resolve("`drop=`", word, named) for word in _separate(roles.drop, named)]
     declared = [_resolve("`categorical=`", word, named) for word in _separate(roles.categorical, named)]
-    taken = [name for name in (target, site, weight) if name is not None] + list(dict.fromkeys(dropped))
+    taken = [*single.values(), *dict.fromkeys(dropped)]
     if twice := [name for name in taken if taken.count(name) > 1]:
-        raise InputError(
-            f"column {twice[0]!r} is given to more than one of `target=`, `site_column=`, `weight_column=` and `drop=`"
-        )
+        given = [role for role, name in single.items() if name == twice[0]] + ["drop"] * (twice[0] in dropped)
+        raise InputError(f"column {twice[0]!r} is given to more than one of {listing(f'`{role}=`' for role in given)}")
     _require_same_columns(named, dropped)
     features = [name for name in names if name not in taken]
     if not features:
         raise InputError(f"{first['path']} has no column to learn from beside {listing(taken)}: check `separator=`")
     nominal = {fold(name) for file in files for name in file["categorical"]}
-    return Header(names, target, features, declared, site, weight, [name for name in names if fold(name) in nominal])
+    others = {role.removesuffix("_column"): name for role, name in single.items()}
+    return Header(
+        names, features=features, categorical=declared, nominal=[n for n in names if fold(n) in nominal], **others
+    )
 
 
 def _separate(words: Sequence[str], files: list[dict[str, Any]]) -> list[str]:

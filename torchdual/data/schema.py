@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from torchdual.data import features
+from torchdual.data.cells import fold
 from torchdual.data.columns import Column, parse
 from torchdual.data.features import Category, Indexed, Number
 from torchdual.data.header import LABEL, find
 from torchdual.data.reading import read_table
 from torchdual.data.table import VERSION, Dialect, Findings, Table
-from torchdual.data.target import Target
+from torchdual.data.target import Target, events, offsets
 from torchdual.errors import InputError
 
 
@@ -39,6 +40,8 @@ class Sample:
     """The targets of those rows."""
     notes: list[str]
     warnings: list[str]
+    offsets: np.ndarray | None = None
+    """Of all rows, if the model was trained with a column of offsets and the file has it."""
 
 
 @dataclass
@@ -56,6 +59,10 @@ class Schema:
     index_base: int | str | None = None
     version: int = VERSION
     """Format 1 compared values in a narrower form, and read some types otherwise. Its models still do."""
+    offset: str | None = None
+    """The column of offsets."""
+    event: str | None = None
+    """For survival times, the column that says which are events."""
 
     @property
     def feature_names(self) -> list[str] | None:
@@ -111,14 +118,23 @@ class Schema:
             labels = target[labelled]
             y, doubt = self.target.encode(labels), self.target.doubt(labels)
             findings.warnings += [doubt] if doubt else []
+            if self.event in columns:
+                y = np.c_[y, events(columns[self.event][labelled])]
+            elif self.event is not None:
+                labelled, y = np.zeros_like(labelled), y[:0]
+        shifts = offsets(columns[self.offset]) if self.offset in columns else None
+        if self.offset is not None and shifts is None:
+            findings.warnings.append(f"it has no column {self.offset!r}, so every offset is taken as 0")
         notes, doubts = ([f"{path}: {line}" for line in lines] for lines in (findings.notes, findings.warnings))
-        return Sample(X, labelled, y, [table.describe(), *notes], doubts)
+        return Sample(X, labelled, y, [table.describe(), *notes], doubts, shifts)
 
     def _places(self, table: Table) -> dict[str, int]:
         if isinstance(self.features, Indexed) != (table.sparse is not None):
             kinds = ("a table", "LIBSVM files") if table.sparse is None else ("a LIBSVM file", "tables")
             raise InputError(f"{table.path} is {kinds[0]}, but the model was trained on {kinds[1]}")
         names = [] if isinstance(self.features, Indexed) else [feature.name for feature in self.features]
+        present = {fold(name) for name in table.names or self.columns}
+        names += [name for name in (self.offset, self.event) if name is not None and fold(name) in present]
         return find(table, self.columns, self.target.name, [self.target.name, *names])
 
     def to_json(self) -> dict[str, Any]:
@@ -159,6 +175,8 @@ class Schema:
                 saved.get("same", {}),
                 saved.get("index_base"),
                 saved["version"],
+                saved.get("offset"),
+                saved.get("event"),
             )
         except (KeyError, TypeError) as error:
             raise InputError(f"the schema in {path} was not written by torchdual train: {error!r}") from None

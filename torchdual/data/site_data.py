@@ -12,9 +12,10 @@ import numpy as np
 from torchdual.checks import fraction, one_of, whole_number
 from torchdual.data import limits
 from torchdual.data.dataset import Dataset, Examples, Recipe, load
+from torchdual.data.federated_survey import FederatedSurvey
 from torchdual.data.graph_source import GraphSource
 from torchdual.data.header import Roles
-from torchdual.data.schema import Schema, warn
+from torchdual.data.schema import Sample, Schema, warn
 from torchdual.data.splits import SPLITS, deal, group
 from torchdual.data.survey import Survey
 from torchdual.data.table import Dialect, as_words
@@ -62,9 +63,9 @@ class SiteData:
 
     @property
     def shards(self) -> list[tuple[Any, ...]]:
-        """``(X, y)`` for each agent of this site, as objectives take them; ``(X, y, weights)`` if rows are weighted."""
+        """``(X, y)`` for each agent of this site, as objectives take them; then any weights and offsets."""
         rows = self.training
-        arrays = (rows.X, rows.y, rows.weights) if rows.weighted else (rows.X, rows.y)
+        arrays = rows.X, rows.y, rows.weights if rows.weighted or rows.offsets is not None else None, rows.offsets
         return group(rows.agents - self.agents.start, len(self.agents), *arrays)
 
     @property
@@ -75,7 +76,7 @@ class SiteData:
     @property
     def metadata(self) -> dict[str, Any]:
         """What to give :func:`save`, so that the model can be applied to files."""
-        return {"schema": self.schema.to_json(), "sites": self.names}
+        return {"schema": self.schema.to_json(), "sites": self.names, "features": self.schema.feature_names}
 
     def __repr__(self) -> str:
         return f"{counted(self.n_rows, 'row')} of {counted(self.training.X.shape[1], 'feature')} on {self.graph}"
@@ -91,7 +92,10 @@ def read_sites(
     categorical: ColumnName | Iterable[ColumnName] = (),
     site_column: ColumnName | None = None,
     weight_column: ColumnName | None = None,
+    offset_column: ColumnName | None = None,
+    event_column: ColumnName | None = None,
     scale: bool = False,
+    reference: bool = False,
     n_agents: int | None = None,
     graph: Any = "ring",
     split: str | None = None,
@@ -104,7 +108,8 @@ def read_sites(
 ) -> SiteData:
     """Read the sites' files, agree on their features, and give the rows to agents, as ``torchdual train`` does.
 
-    Under a process group every site calls this, and ``{rank}`` in a path stands for the site's number.
+    Under a process group every site calls this, and ``{rank}`` in a path stands for the site's number. In a
+    federation every site calls it with its own file.
 
     Args:
         files: one file for each agent, or a single file to split among agents.
@@ -115,6 +120,9 @@ def read_sites(
         categorical: columns to read as categories, even if they hold numbers or look like ids.
         site_column: splits a single file by this column's values.
         weight_column: the rows' weights.
+        offset_column: what is added to the rows' scores, such as the logarithm of an exposure.
+        event_column: for Cox regression, 1 where the target is the time of an event and 0 where it is censored.
+        reference: whether to leave out each text column's first category, as ``summary`` needs.
         scale: whether to standardize numbers by the pooled mean and deviation.
         n_agents: how many agents share a single file; by default the graph's size, or else 4.
         graph: a topology's name, a graph file, or any graph that the estimators take.
@@ -129,15 +137,30 @@ def read_sites(
     with sites.together(wait=False):
         paths = [os.fspath(path) for path in ([files] if isinstance(files, str | os.PathLike) else files)]
         test = None if test is None else os.fspath(test)
-        single = [None if column is None else str(column) for column in (target, site_column, weight_column)]
-        roles = Roles(single[0], single[1], single[2], as_words(drop), as_words(categorical))
+        single = [
+            None if column is None else str(column)
+            for column in (target, site_column, weight_column, offset_column, event_column)
+        ]
+        roles = Roles(single[0], single[1], single[2], as_words(drop), as_words(categorical), single[3], single[4])
         share = fraction("`holdout=`", holdout or 0)
         if share and test:
             raise InputError("give either `holdout=` or `test=`, not both")
-        recipe = Recipe(roles, classify, as_words(positive), bool(scale), share, whole_number("`seed=`", seed, 0))
+        recipe = Recipe(
+            roles,
+            False if event_column is not None else classify,
+            as_words(positive),
+            bool(scale),
+            share,
+            whole_number("`seed=`", seed, 0),
+            bool(reference),
+        )
+        if sites.names:
+            if len(paths) != 1 or n_agents is not None or not (isinstance(graph, str) and graph == "ring"):
+                raise InputError("in a federation each site reads one file, and is linked as the federation file says")
+            graph = sites.links
         source = GraphSource.open(localize(graph, sites) if isinstance(graph, str | os.PathLike) else graph)
-        plan = _Plan(paths, Dialect.of(**dialect), recipe, source, n_agents, split, concentration)
-    shared_test = test is not None and RANK not in test
+        plan = _Plan(paths, Dialect.of(**dialect), recipe, source, n_agents, split, concentration, bool(sites.names))
+    shared_test = test is not None and RANK not in test and not sites.names
     sites.agree({**plan.settings(), "`test=`": test and ("a shared file" if shared_test else "its own")})
     data, built, sites = plan.read_own_files(sites) if plan.is_spread else plan.read_one_file(sites)
 
@@ -173,7 +196,13 @@ def _test_rows(data: Dataset, path: str, dialect: Dialect) -> Examples:
         raise InputError(f"{path} has no value of the target {data.schema.target.name!r} to score by")
     data.findings.notes += sample.notes
     data.findings.warnings += sample.warnings
-    return Examples(sample.X[sample.labelled], sample.y, np.ones(len(sample.y)), np.full(len(sample.y), -1))
+    return labelled_rows(sample)
+
+
+def labelled_rows(sample: Sample) -> Examples:
+    """The rows that have a target. They belong to no agent."""
+    offsets, n_rows = None if sample.offsets is None else sample.offsets[sample.labelled], len(sample.y)
+    return Examples(sample.X[sample.labelled], sample.y, np.ones(n_rows), np.full(n_rows, -1), offsets=offsets)
 
 
 @dataclass
@@ -187,13 +216,14 @@ class _Plan:
     n_agents: int | None
     split: str | None
     concentration: float | None
+    federated: bool
 
     def __post_init__(self) -> None:
         if not self.paths:
             raise InputError("there is no file to read")
         if len({RANK in path for path in self.paths}) > 1:
             raise InputError(f"either every file's name holds {RANK}, or none does")
-        self.by_rank = RANK in self.paths[0]
+        self.by_rank = self.federated or RANK in self.paths[0]
         self.is_spread = self.by_rank or len(self.paths) > 1
         self.size = self.source.size if self.n_agents is None else whole_number("`n_agents=`", self.n_agents)
         limits.require_memory(1000 * (self.size or 0), f"{self.size or 0:,} agents", "use fewer")
@@ -240,13 +270,14 @@ class _Plan:
         n_agents = self.size if dealt and self.size else n_files
         block = sites.block(n_agents)
         paths = [localize(path, sites) for path in self.paths] if self.by_rank else self.paths[block.start : block.stop]
-        names = None if dealt else Survey(sites).paths(paths)  # they say which node each site takes
+        survey = FederatedSurvey if self.federated else Survey
+        names = None if dealt else survey(sites).paths(paths)  # they say which node each site takes
         graph, sites = self._link(sites, n_agents, names)
 
         def dealer(number: int, y: np.ndarray) -> np.ndarray:
             return self._deal(y, block) if dealt else np.full(len(y), block[number])
 
-        return replace(load(paths, self.dialect, self.recipe, dealer, Survey(sites)), site_names=names), graph, sites
+        return replace(load(paths, self.dialect, self.recipe, dealer, survey(sites)), site_names=names), graph, sites
 
     def _deal(self, y: np.ndarray, agents: range) -> np.ndarray:
         options = {} if self.concentration is None else {"concentration": self.concentration}

@@ -1,4 +1,4 @@
-"""All that sites tell each other about their files. Nothing else in this package sends a figure about rows."""
+"""All that sites tell each other about their files. Only a survey sends a figure about rows."""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -37,7 +37,11 @@ class Survey:
     """
 
     def __init__(self, sites: "Sites") -> None:
-        self._sites = sites
+        self._sites, self.guards = sites, sites.guards
+        self.warnings: list[str] = []
+
+    def admit(self, table: Table, wanted: Collection[str]) -> None:
+        """Take out of ``table`` the columns that this site may not use, unless they are ``wanted``. Not collective."""
 
     def locally(self) -> AbstractContextManager[None]:
         """A block that works on this site's rows. Bad input in it ends the others at the next question."""
@@ -58,14 +62,14 @@ class Survey:
         return [line for own in lines for line in own], sum(counts)
 
     def target_outlines(self, targets: Sequence[Column]) -> list[Answer]:
-        return self._ask([_target_outline(column) for column in targets])
+        return self._ask([target_outline(column) for column in targets])
 
     def class_counts(self, targets: Sequence[Column]) -> list[dict[str, int]]:
         return self._ask([column.counts() for column in targets])
 
     def labels_among(self, targets: Sequence[Column], wanted: Collection[str]) -> list[Answer]:
         """Which of the ``wanted`` labels occur, how many others do, and those that are spelled nearly alike."""
-        return self._ask([_labels_among(column, wanted) for column in targets])
+        return self._ask([labels_among(column, wanted) for column in targets])
 
     def outlines(
         self, files: Sequence[Columns], names: Sequence[str], declared: Collection[str], target: str
@@ -76,7 +80,7 @@ class Survey:
                 {
                     "path": file[names[0]].table.path,
                     "rows": len(file[names[0]]),
-                    "columns": {name: _outline(file[name], name in declared, file[target]) for name in names},
+                    "columns": {name: column_outline(file[name], name in declared, file[target]) for name in names},
                 }
                 for file in files
             ]
@@ -119,13 +123,13 @@ def _index_span(table: Table) -> Answer:
     }
 
 
-def _labels_among(column: Column, wanted: Collection[str]) -> Answer:
+def labels_among(column: Column, wanted: Collection[str]) -> Answer:
     others = [label for label in column.keys if label not in wanted]
     found = sorted({*wanted} & {*column.keys})
     return {"path": column.table.path, "found": found, "others": len(others), "twins": twins_of(wanted, others)}
 
 
-def _target_outline(column: Column) -> Answer:
+def target_outline(column: Column) -> Answer:
     numeric = not np.isnan(column.numbers).any()
     return {
         "path": column.table.path,
@@ -136,7 +140,7 @@ def _target_outline(column: Column) -> Answer:
     }
 
 
-def _outline(column: Column, declared: bool, target: Column) -> Answer:
+def column_outline(column: Column, declared: bool, target: Column) -> Answer:
     filled = int(column.present.sum())
     kind = "text" if declared and filled else "mixed" if mixes_in_words(column) else column.kind
     outline = {"kind": kind, "filled": filled, "distinct": 0}

@@ -9,12 +9,12 @@ import numpy as np
 
 from torchdual.data import limits
 from torchdual.data.cells import fold_value, key
-from torchdual.data.columns import Column
+from torchdual.data.columns import NO_VALUE, Column
 from torchdual.data.survey import Survey
 from torchdual.data.table import Findings
 from torchdual.data.twins import advise, find_twins, twins_of
 from torchdual.errors import InputError
-from torchdual.text import listing
+from torchdual.text import counted, listing
 
 FEW_CLASSES, MANY_CLASSES = 10, 200
 
@@ -68,6 +68,18 @@ class Target:
         return f"target {self.name!r}: {what}"
 
 
+def events(column: Column) -> np.ndarray:
+    """1 where a row's time is that of its event, and 0 where it is censored."""
+    values = column.look_up({"1": 1, "true": 1, "yes": 1, "0": 0, "false": 0, "no": 0}, -1, -1)
+    column.refuse(values < 0, "is neither 1 for an event nor 0 for a censored time (for words, see `same=`)")
+    return values
+
+
+def offsets(column: Column) -> np.ndarray:
+    column.refuse(~np.isfinite(column.numbers), "is not an offset: every row needs a finite number")
+    return column.numbers
+
+
 def agree_target(
     columns: Sequence[Column],
     survey: Survey,
@@ -110,6 +122,13 @@ def agree_target(
         raise InputError(f"most values of the target {name!r} occur once, so they are not classes: {advice}")
     by_file = survey.class_counts(columns) if distinct <= limits.CLASSES else []
     counts = merge(by_file)
+    if unnamed := counts.pop(NO_VALUE, 0):
+        if free and distinct > FEW_CLASSES:
+            return Target(name)
+        raise InputError(
+            f"the target {name!r} has {counted(unnamed, 'row')} in classes that are too rare for any site to name (see "
+            f"`min_category_rows=`): {advice}"
+        )
     if free and not _look_like_classes(list(counts.values()), whole):
         return Target(name)
     if max(distinct, len(counts)) > limits.CLASSES:

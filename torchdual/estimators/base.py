@@ -1,6 +1,7 @@
 """What every estimator does: deal rows to agents, train, and keep the models as NumPy arrays."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -29,6 +30,9 @@ from torchdual.training import Status, fit
 
 OWN_CHOICE = ("log_dir", "verbose", "random_state", "n_jobs", "graph", "oracle", "cv")
 """The arguments in which sites may differ, or that are compared in another way."""
+
+
+Pool = Callable[[Any], np.ndarray]
 
 
 class Training(NamedTuple):
@@ -74,7 +78,7 @@ class DualEstimator(BaseEstimator):
         coef_, intercept_: the agreed model, shaped as in scikit-learn.
         agent_coef_, agent_intercept_: every agent's own model, with one more leading axis.
         agents_: the owner that each entry of that axis stands for.
-        floats_gathered_: the numbers that were sent for those two and for :meth:`summary`, which ``result_`` does not count.
+        floats_gathered_: the numbers that were sent for those two and for ``summary``, beside ``result_``'s.
         result_: the status, counts and history of the run.
         graph_: the graph that was used.
     """
@@ -98,6 +102,8 @@ class DualEstimator(BaseEstimator):
     random_state: Any = 0
 
     _default_agents: ClassVar[int] = 4
+    _measure: ClassVar[str]
+    """What ``score`` is called."""
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -122,6 +128,10 @@ class DualEstimator(BaseEstimator):
         return validate_data(self, X, y, **checks)
 
     def _objective(self, shards: list[tuple[Any, ...]], total_weight: float, sites: Sites) -> Any:
+        raise NotImplementedError
+
+    def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
+        """The ``score`` over all sites, and any further figures, from this site's ``(rows, outputs)`` scores."""
         raise NotImplementedError
 
     def _likelihood(self) -> Likelihood | str:
@@ -215,9 +225,7 @@ class DualEstimator(BaseEstimator):
         if isinstance(likelihood := self._likelihood(), str):
             return likelihood
         if objective.l1 or objective.l2:
-            return (
-                "a penalty shrinks the coefficients, so their tests would mislead: fit with alpha=0, or C=float('inf')"
-            )
+            return "a penalty shrinks the coefficients, so tests would mislead: fit with alpha=0, or C=float('inf')"
         if not self.result_.converged:
             return f"the fit ended as {self.result_.status}: {self.result_.advice}"
         if not self.share_hessians:

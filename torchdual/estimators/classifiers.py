@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,9 +12,10 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from torchdual.checks import positive
 from torchdual.errors import InputError
-from torchdual.estimators.base import DualEstimator
+from torchdual.estimators.base import DualEstimator, Pool
 from torchdual.estimators.drop_in import Count, Penalty, classifier_penalty, require
 from torchdual.estimators.likelihoods import Likelihood
+from torchdual.estimators.metrics import FOR_CLASSES
 from torchdual.network import Sites
 from torchdual.objectives import Logistic, SquaredHinge
 from torchdual.objectives.classification import agree_classes
@@ -47,6 +48,7 @@ class DualClassifier(ClassifierMixin, DualEstimator):
     class_weight: Any = None
     dual: Any = "auto"
     intercept_scaling: float = 1.0
+    _measure: ClassVar[str] = "accuracy"
 
     def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         X, y = super()._check_data(X, y, **checks)
@@ -75,6 +77,24 @@ class DualClassifier(ClassifierMixin, DualEstimator):
         strength, ratio = self._strength()
         weight = strength / total_weight
         return {"l2": (1 - ratio) * weight, "l1": ratio * weight, "intercept": self.fit_intercept}
+
+    def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
+        known = np.isin(rows.y, self.classes_)
+        y = np.searchsorted(self.classes_, rows.y[known]) if known.any() else np.zeros(0, int)
+        names = [
+            "accuracy",
+            *["neg_log_loss"] * hasattr(self, "predict_proba"),
+            *["roc_auc"] * (len(self.classes_) == 2),
+        ]
+        tallies = [FOR_CLASSES[name].tally(scores[known], y, np.ones(len(y))) for name in names]
+        tallies[0][1] = len(known)  # a label that the model does not know counts as an error
+        totals = np.split(pool(np.concatenate(tallies)), np.cumsum([len(tally) for tally in tallies]))
+        found = {name: FOR_CLASSES[name].result(total) for name, total in zip(names, totals, strict=False)}
+        return {
+            "score": found["accuracy"],
+            "log_loss": -found.get("neg_log_loss", np.nan),
+            "auc": found.get("roc_auc", np.nan),
+        }
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """``(rows,)`` scores for the second of two classes, or ``(rows, classes)``."""

@@ -241,7 +241,7 @@ class DualLassoCV(_SquaresCV):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualElasticNetCV(DualLassoCV):
-    """scikit-learn's ``ElasticNetCV``: :class:`DualLassoCV` for one ``l1_ratio`` or a list, of which it chooses ``l1_ratio_``."""
+    """scikit-learn's ``ElasticNetCV``: as :class:`DualLassoCV`, and ``l1_ratio`` may be a list to choose from."""
 
     l1_ratio: Any = field(default=0.5)
     _plain: ClassVar[type[DualEstimator]] = DualElasticNet

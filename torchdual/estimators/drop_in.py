@@ -42,7 +42,7 @@ def classifier_penalty(penalty: Any, C: Any, l1_ratio: Any) -> tuple[float, floa
 
 
 class Penalty:
-    """The argument ``penalty``. Left unset beside ``l1_ratio=1`` it reads ``"l1"``, which ``SelectFromModel`` looks for."""
+    """The argument ``penalty``. Unset beside ``l1_ratio=1`` it reads ``"l1"``, for ``SelectFromModel``."""
 
     def __get__(self, model: Any, owner: Any = None) -> Any:
         if model is None:

@@ -5,17 +5,19 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.metrics import d2_tweedie_score, mean_tweedie_deviance
-from sklearn.utils import Tags
+import torch
+from sklearn.utils import Tags, check_consistent_length, column_or_1d
 
 from torchdual.checks import one_of
 from torchdual.errors import InputError
+from torchdual.estimators.base import Pool
 from torchdual.estimators.likelihoods import Gaussian, Likelihood, LogLinear
 from torchdual.estimators.regressors import DualRegressor, elastic
 from torchdual.network import Sites
 from torchdual.objectives import LeastSquares
-from torchdual.objectives.families import Tweedie, require_in_range
+from torchdual.objectives.families import HalfDeviance, Tweedie, require_in_range
 from torchdual.objectives.linear import LinearObjective
+from torchdual.objectives.losses import Squared
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -29,6 +31,7 @@ class DualFamily(DualRegressor):
 
     alpha: float = 1.0
     l1_ratio: float = 0.0
+    _measure: ClassVar[str] = "D²"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -63,19 +66,23 @@ class DualFamily(DualRegressor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> float:
         """D², the share of the deviance that the model explains beyond an intercept and the offset."""
-        predicted, options = self.predict(X, offset=offset), {"sample_weight": sample_weight, "power": self._power}
-        if offset is None:
-            return float(d2_tweedie_score(y, predicted, **options))
-        y, shift, p = np.ravel(y), np.broadcast_to(np.ravel(offset), len(predicted)), self._power
-        if p:
-            seen, expected = (
-                np.average(part, weights=sample_weight)
-                for part in (y * np.exp((1 - p) * shift), np.exp((2 - p) * shift))
-            )
-            plain = np.exp(shift) * seen / expected
-        else:
-            plain = shift + np.average(y - shift, weights=sample_weight)
-        return float(1 - mean_tweedie_deviance(y, predicted, **options) / mean_tweedie_deviance(y, plain, **options))
+        scores, y = self._scores(X, offset), column_or_1d(y, dtype=float)
+        check_consistent_length(scores, y, sample_weight)
+        if self._power:
+            require_in_range(y, self._power, "row {}".format)
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+        return float(self._explained(scores, y, weights, offset, np.asarray))
+
+    def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
+        return {"score": self._explained(scores[:, 0], rows.y, np.ones(len(rows)), rows.offsets, pool)}
+
+    def _explained(self, scores: np.ndarray, y: np.ndarray, weights: np.ndarray, offset: Any, pool: Pool) -> float:
+        shift, p = np.zeros(len(y)) + (0 if offset is None else np.ravel(offset)), self._power
+        parts = (y * np.exp((1 - p) * shift), np.exp((2 - p) * shift)) if p else (y - shift, np.ones(len(y)))
+        level = np.divide(*pool([weights @ part for part in parts]))
+        loss, plain = HalfDeviance(p) if p else Squared(), shift + (np.log(level) if p else level)
+        own, null = pool([weights @ loss.value(torch.tensor(u), torch.tensor(y)).numpy() for u in (scores, plain)])
+        return 1 - own / null
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

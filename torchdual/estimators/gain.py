@@ -14,7 +14,7 @@ from sklearn.base import clone, is_classifier
 
 from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
-from torchdual.errors import ConvergenceWarning
+from torchdual.errors import ConvergenceWarning, InputError
 from torchdual.estimators import DualLogisticRegression, DualRidge
 from torchdual.estimators.scoring import own_score
 from torchdual.network import alone
@@ -30,7 +30,7 @@ CUT_SHORT = "cut_short"
 
 @dataclass
 class SiteGain:
-    """One agent's accuracy or R², alone and with the joint model. A score that does not exist is None."""
+    """One agent's score, alone and with the joint model. A score that does not exist is None."""
 
     site: str
     rows: int
@@ -49,7 +49,7 @@ def gain_from_joining(model: Any, data: SiteData, *, seconds: float | None = Non
     """For every agent, the scores of the fitted joint ``model`` and of the same model trained on its rows alone.
 
     The rows scored are the test file's, else the agent's held-out rows, else its training rows. Every site calls this,
-    and learns all agents' figures.
+    and learns all agents' figures, or in a federation only its own.
 
     Args:
         seconds: the processor time for all of a site's fits alone. By default they get the joint fit's time together,
@@ -66,6 +66,9 @@ def gain_from_joining(model: Any, data: SiteData, *, seconds: float | None = Non
             left = end - time.thread_time()
             score, status = _alone(model, own, judged, steps, end if agent == data.agents[-1] else end - left / 2)
             entries.append(SiteGain(data.names[agent], len(own), len(judged), score, status, own_score(model, judged)))
+    if data.sites.names:
+        data.sites.share()
+        return entries
     return [SiteGain(**entry) for theirs in data.sites.share(list(map(asdict, entries))) for entry in theirs]
 
 
@@ -73,27 +76,38 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
     """The score on ``judged`` of the joint model's settings trained on ``own``, and how that training ended."""
     weights = getattr(joint, "class_weight", None)
     ignored = [label for label, weight in weights.items() if not weight] if isinstance(weights, dict) else []
-    own = own[(own.weights > 0) & ~np.isin(own.y, ignored)]
+    own = own[(own.weights > 0) & ~np.isin(own.y, ignored)] if ignored else own[own.weights > 0]
     if not len(own) or not len(judged):
         return None, "no_rows"
     if is_classifier(joint) and (own.y == own.y[0]).all():
         return float(np.mean(judged.y == own.y[0])), "one_class"
     if time.thread_time() >= end:
         return None, CUT_SHORT
-    if (direct := _fit_directly(joint, own)) is not None:
-        return own_score(direct, judged), "converged"
-    model = clone(joint).set_params(
-        graph="ring", n_agents=1, tol=max(joint.tol, ALONE_TOL), max_rounds=steps, log_dir=None, verbose=False
+    model = joint._at_chosen_penalty() if hasattr(joint, "best_score_") else clone(joint)
+    if (direct := _fit_directly(model, joint.coef_.size, own)) is not None:
+        vars(model).update({name: value for name, value in vars(direct).items() if name.endswith("_")})
+        return own_score(model, judged), "converged"
+    model.set_params(
+        faults=None,
+        graph="ring",
+        n_agents=1,
+        tol=max(joint.tol, ALONE_TOL),
+        max_rounds=steps,
+        log_dir=None,
+        verbose=False,
     )
     with alone(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the status is reported
-        model.fit(own.X, own.y, own.weights, callbacks=[lambda *_: time.thread_time() > end])
+        try:
+            model.fit(own.X, own.y, own.weights, offset=own.offsets, callbacks=[lambda *_: time.thread_time() > end])
+        except InputError:  # such as rows without any event
+            return None, "no_optimum"
     result = model.result_
     score = own_score(model, judged) if result.steps + result.converged and math.isfinite(result.objective) else None
     return score, CUT_SHORT if result.status in ("max_rounds", "stopped") else str(result.status)
 
 
-def _fit_directly(joint: Any, own: Examples) -> Any:
+def _fit_directly(joint: Any, size: int, own: Examples) -> Any:
     """scikit-learn's fit of the same model if it is small and has an L2 penalty, and otherwise None.
 
     Setting up a network of one agent takes several times as long as such a fit, and there may be dozens to make.
@@ -102,7 +116,7 @@ def _fit_directly(joint: Any, own: Examples) -> Any:
     settings, weights = {"fit_intercept": joint.fit_intercept}, own.weights
     if type(joint) is DualRidge and joint.alpha > 0 and min(n_rows, width) <= SMALL_MODEL:
         model = linear_model.Ridge(joint.alpha, **settings)
-    elif type(joint) is DualLogisticRegression and _has_l2_only(joint) and joint.coef_.size <= SMALL_MODEL:
+    elif type(joint) is DualLogisticRegression and _has_l2_only(joint) and size <= SMALL_MODEL:
         if isinstance(joint.class_weight, dict):  # it may name classes that this agent lacks
             weights = weights * [joint.class_weight.get(label, 1) for label in own.y.tolist()]
         else:
@@ -110,7 +124,7 @@ def _fit_directly(joint: Any, own: Examples) -> Any:
         model = linear_model.LogisticRegression(C=joint.C, solver="newton-cholesky", tol=1e-8, max_iter=30, **settings)
     else:
         return None
-    if n_rows * width > SMALL_DATA:
+    if n_rows * width > SMALL_DATA or own.offsets is not None:
         return None
     with warnings.catch_warnings(action="error"), contextlib.suppress(Warning):  # at any doubt, the other way is taken
         return model.fit(own.X.toarray() if sp.issparse(own.X) else own.X, own.y, weights)

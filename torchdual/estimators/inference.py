@@ -37,6 +37,8 @@ class Inference:
     deviance: float
     aic: float
     dispersion: float
+    ratio: str | None
+    """What the exponential of a coefficient is called."""
     collinear: list[int]
     """The columns that nearly repeat each other, if any do."""
 
@@ -60,7 +62,9 @@ def infer(optimizer: DecentralizedOptimizer[Any], model: Tensor, likelihood: Lik
     coef = model[kept] - (model[:width].repeat(objective.outputs - 1) if objective.couples_scores else 0)
     p = len(coef)
     deviance, aic, dispersion = likelihood.fit(totals.tolist(), n, p)
-    inference = Inference(coef.tolist(), {}, {}, n, deviance, aic, dispersion, _collinear(pooled["hessian"], width))
+    inference = Inference(
+        coef.tolist(), {}, {}, n, deviance, aic, dispersion, likelihood.ratio, _collinear(pooled["hessian"], width)
+    )
     if inference.collinear or not n > p:
         return inference
 
@@ -117,7 +121,7 @@ def table(inference: Inference, terms: list[str], classes: list[Any], covariance
     columns = {"coef": coef, "std_err": errors, "z": z, "p_value": 2 * law.sf(abs(z))}
     index = pd.MultiIndex.from_product([classes, terms], names=["class", None]) if len(classes) > 1 else terms
     frame = pd.DataFrame({**columns, "ci_low": coef - margin, "ci_high": coef + margin}, index)
-    figures = {name: getattr(inference, name) for name in ("n_rows", "deviance", "aic", "dispersion")}
+    figures = {name: getattr(inference, name) for name in ("n_rows", "deviance", "aic", "dispersion", "ratio")}
     frame.attrs.update(
         figures, covariance=covariance, level=level, degrees_of_freedom=degrees.get(covariance, math.inf)
     )

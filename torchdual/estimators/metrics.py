@@ -45,7 +45,11 @@ def _r2(totals: np.ndarray) -> float:
     weight, first, second, errors = totals.reshape(4, -1)
     with np.errstate(all="ignore"):
         spread = second - first**2 / weight
-        return float(np.where(spread > 1e-14 * second, 1 - errors / spread, np.nan).mean())
+        return (
+            float(np.where(spread > 1e-14 * second, 1 - errors / spread, errors == 0).mean())
+            if weight.all()
+            else np.nan
+        )
 
 
 FOR_CLASSES = {

@@ -48,7 +48,9 @@ def search(
     ]
     shares = network.pool(torch.stack([(whole.row_weights * factor).sum() for factor in factors])).tolist()
     if not all(shares):
-        raise InputError(f"fold {shares.index(0)} has no sample to train on: use fewer folds, or more rows")
+        raise InputError(
+            f"fold {shares.index(0)} has no row to train on, of {whole.total_rows} sample(s): use fewer folds"
+        )
     models = whole.models.new_zeros(len(folds), len(paths), len(paths[0]), whole.dim)
 
     def follow(fold: int, path: int, places: list[int], sites: Sites) -> Traffic:

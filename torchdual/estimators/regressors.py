@@ -1,7 +1,7 @@
 """Linear regressors with scikit-learn's objectives."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 
 from torchdual.checks import fraction, positive
 from torchdual.errors import InputError
-from torchdual.estimators.base import DualEstimator
+from torchdual.estimators.base import DualEstimator, Pool
 from torchdual.estimators.drop_in import require
 from torchdual.estimators.likelihoods import Gaussian, Likelihood
 from torchdual.network import Sites
@@ -22,6 +22,13 @@ from torchdual.objectives.linear import LinearObjective
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualRegressor(RegressorMixin, DualEstimator):
+    _measure: ClassVar[str] = "R²"
+
+    def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
+        count, total = pool([len(rows), rows.y.sum()])
+        errors, spread = pool([np.square(rows.y - other).sum() for other in (scores[:, 0], total / count)])
+        return {"score": 1 - errors / spread}
+
     def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
         weights, intercepts = super()._keep(objective, models)
         return (weights[..., 0, :], intercepts[..., 0][()]) if objective.outputs == 1 else (weights, intercepts)

@@ -1,49 +1,58 @@
-"""Scores over the rows of all sites, from a few totals of each."""
+"""Scores over the rows of all sites, from a few totals."""
 
-from collections.abc import Sequence
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import is_classifier
+import torch
 
 from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
+from torchdual.network import Sites
 
 
 class Scores(NamedTuple):
-    """Accuracy for a classifier and R² for a regressor, with each row counted once. None where there is none."""
+    """With each row counted once, and None where there is none.
+
+    A score is the estimator's own: accuracy, R², D², or the concordance of pairs within each agent. The log-loss is
+    for logistic models, and the AUC for two classes.
+    """
 
     train: float | None
     test: float | None
     """On the test file, or else the held-out rows."""
+    train_log_loss: float | None = None
+    test_log_loss: float | None = None
+    train_auc: float | None = None
+    test_auc: float | None = None
 
 
 def score_sites(model: Any, data: SiteData) -> Scores:
     """The scores of a fitted ``model`` on what :func:`read_sites` read at all sites. Every site calls this."""
     # Rows that every site holds count once.
     unseen = data.unseen[np.full(len(data.unseen), False)] if data.shared_test and data.sites.rank else data.unseen
-    tallies = data.sites.share([_tally(model, rows) for rows in (data.training, unseen)])
-    return Scores(*(_score(sample, is_classifier(model)) for sample in zip(*tallies, strict=True)))
+    found: dict[str, float | None] = {"test": None}
+    for part, rows in {
+        "train": data.training,
+        **({"test": unseen} if data.holdout or data.test is not None else {}),
+    }.items():
+        found.update(
+            {f"{part}_{name}".removesuffix("_score"): value for name, value in _judge(model, rows, data.sites).items()}
+        )
+    return Scores(**found)
 
 
 def own_score(model: Any, rows: Examples) -> float | None:
-    """The accuracy or R² on ``rows``. None without rows."""
-    return _score([_tally(model, rows)], is_classifier(model))
+    """The estimator's score on ``rows``. None without rows."""
+    return _judge(model, rows, Sites())["score"]
 
 
-def _tally(model: Any, rows: Examples) -> list[float]:
-    """The count and the summed error, and for numbers their mean and summed squared deviation."""
-    predicted, y = model.predict(rows.X) if len(rows) else rows.y, rows.y
-    if is_classifier(model) or not len(y):
-        return [len(y), int(np.sum(predicted != y)), 0, 0]
-    return [len(y), float(np.square(predicted - y).sum()), float(y.mean()), float(len(y) * y.var())]
+def _judge(model: Any, rows: Examples, sites: Sites) -> dict[str, float | None]:
+    def pool(part: Any) -> np.ndarray:
+        return sites.sum(torch.tensor(np.asarray(part, dtype=float))).numpy()
 
-
-def _score(tallies: Sequence[Sequence[float]], classes: bool) -> float | None:
-    counts, errors, means, squares = np.array(tallies, dtype=float).T
-    if not counts.sum():
-        return None
-    if classes:
-        return float((counts.sum() - errors.sum()) / counts.sum())
-    spread = squares.sum() + counts @ (means - counts @ means / counts.sum()) ** 2
-    return float(1 - errors.sum() / spread) if spread else None
+    outputs = len(np.atleast_2d(model.coef_))
+    scores = model._scores(rows.X, rows.offsets).reshape(-1, outputs) if len(rows) else np.zeros((0, outputs))
+    with np.errstate(all="ignore"):
+        figures = model._judge(scores, rows, pool)
+    return {name: float(value) if math.isfinite(value) else None for name, value in figures.items()}

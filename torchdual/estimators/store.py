@@ -46,7 +46,7 @@ def _file(path: str | os.PathLike[str]) -> Path:
 
 
 def _plain(value: Any) -> Any:
-    """An argument as JSON holds it, or None if it cannot. Mappings become pairs, so that their keys keep their types."""
+    """An argument as JSON holds it, or None if it cannot. Mappings become pairs, so that keys keep their types."""
     if isinstance(value, dict):
         return [[_plain(key), _plain(item)] for key, item in value.items()]
     if isinstance(value, list | tuple | np.ndarray):

@@ -8,7 +8,7 @@ import torch
 from sklearn.utils import Tags
 
 from torchdual.errors import InputError
-from torchdual.estimators.base import DualEstimator
+from torchdual.estimators.base import DualEstimator, Pool
 from torchdual.estimators.likelihoods import Likelihood, PartialLikelihood
 from torchdual.estimators.regressors import elastic
 from torchdual.network import Sites
@@ -37,6 +37,7 @@ class DualCoxRegressor(DualEstimator):
     l1_ratio: float = 0.0
     fit_intercept: bool = field(default=False, init=False)
     _default_agents: ClassVar[int] = 1
+    _measure: ClassVar[str] = "concordance"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -57,6 +58,11 @@ class DualCoxRegressor(DualEstimator):
     def _likelihood(self) -> Likelihood:
         return PartialLikelihood()
 
+    def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
+        strata = [rows.agents == agent for agent in np.unique(rows.agents)]
+        counts = np.array([concordant_pairs(scores[own, 0], rows.y[own]) for own in strata]).reshape(-1, 2)
+        return {"score": np.divide(*pool(counts.sum(0)))}
+
     def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The logarithm of each row's hazard, relative to a row of zeros at the same agent."""
         return self._scores(X, offset)
@@ -68,14 +74,11 @@ class DualCoxRegressor(DualEstimator):
 
 
 def times_and_events(y: Any) -> np.ndarray:
-    """``(rows, 2)``, also from a structured array or a data frame whose truth values come first."""
+    """``(rows, 2)``, also from a structured array or a data frame whose events come first."""
     if names := getattr(getattr(y, "dtype", None), "names", None) or column_names(y):
-        columns = sorted((np.asarray(y[name]) for name in names), key=lambda column: column.dtype == bool)
-        y = np.column_stack(
-            columns[::-1]
-            if [str(name).lower() for name in names] == ["event", "time"] and columns[1].dtype != bool
-            else columns
-        )
+        columns = [np.asarray(y[name]) for name in names]
+        is_reversed = columns[0].dtype == bool or str(names[0]).lower() == "event"
+        y = np.column_stack(columns[::-1] if is_reversed else columns)
     y = as_matrix(y)
     if y.ndim != 2 or y.shape[1] != 2:
         raise InputError(f"a Cox model needs y with the two columns (time, event), not of the shape {y.shape}")
@@ -84,7 +87,7 @@ def times_and_events(y: Any) -> np.ndarray:
 
 def concordant_pairs(risks: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """How many comparable pairs the risks put in order, with a half for a tie, and how many there are."""
-    # Rows in order of falling time, the censored first: an event is compared with all rows before its own time's events.
+    # By falling time, the censored first: an event is compared with all rows before its own time's events.
     order = np.lexsort((y[:, 1], -y[:, 0]))
     ranks, (times, events) = np.unique(risks[order], return_inverse=True)[1], y[order].T
     opens = np.r_[True, (np.diff(times) != 0) | (np.diff(events) != 0)][: len(times)]

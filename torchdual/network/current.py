@@ -2,6 +2,7 @@
 
 import copyreg
 import functools
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -33,8 +34,8 @@ def is_chosen() -> bool:
 
 
 def chosen_elsewhere() -> bool:
-    """Whether some thread is a member of a federation, which threads that it starts do not inherit."""
-    return any(sites.names for sites in _open)
+    """Whether this is a worker thread beside one that has joined a federation, which it does not inherit."""
+    return threading.current_thread() is not threading.main_thread() and any(sites.names for sites in _open)
 
 
 def alone() -> AbstractContextManager[Sites]:

@@ -26,9 +26,10 @@ class Guards:
     def allows(self, column: object) -> bool:
         return self.columns is None or str(column).strip().casefold() in {n.strip().casefold() for n in self.columns}
 
+    def refuse_unnamed(self) -> None:
+        raise InputError("this site's guard `allow_columns=` needs columns with names, and these have none")
+
     def admit_columns(self, names: Iterable[object] | None) -> None:
-        if self.columns is not None and names is None:
-            raise InputError("this site's guard `allow_columns=` needs columns with names, and these have none")
         if barred := [repr(name) for name in names or () if not self.allows(name)]:
             raise InputError(
                 f"the run would use {listing(barred)}, which this site's guard `allow_columns=` does not list"

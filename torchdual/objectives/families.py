@@ -38,6 +38,9 @@ class HalfDeviance(BuiltInLoss):
         rising, falling = self.exponentials(u, y)
         return (2 - self.power) * rising + (self.power - 1) * falling
 
+    def can_vanish(self, y: Tensor) -> Tensor:
+        return y == 0
+
     def duality_gap(self, u: Tensor, y: Tensor, change: Tensor) -> Tensor:
         # The loss is a sum of exponentials. Each takes its share of the change, and has the gap of a Poisson loss.
         move, rates = (change / self.curvature(u, y)).nan_to_num(0.0), (2 - self.power, 1 - self.power)

@@ -57,6 +57,10 @@ class Loss:
             # Where a loss has become a straight line, the chain rule often gives 0·∞.
             return pull_back(slopes.sum(), scores, None).nan_to_num(0.0)
 
+    def can_vanish(self, targets: Tensor) -> Tensor:
+        """For a loss that is ``never_zero``: the scores whose loss falls for ever in some direction."""
+        return torch.ones_like(targets, dtype=torch.bool)
+
     def coupling(self, scores: Tensor) -> Tensor | None:
         """None if each score counts alone. Otherwise ``p``, where a row's second derivative is ``diag(p) − p pᵀ``."""
         return None

@@ -105,7 +105,9 @@ class RowDuality(GapBound):
         scores = objective.scores(model.point)
         slopes = self.loss.slope(scores, objective.targets)
         change = self.loss.curvature_operator(scores, objective.targets)(objective.moves(model.step))
-        dying = (weights * change.abs())[change * slopes < -0.5 * slopes.square()].sum()
+        fading = self.loss.can_vanish(objective.targets)
+        dying = (weights * change.abs())[fading & (change * slopes < -0.5 * slopes.square())].sum()
+        pulls = torch.where(fading, slopes.abs(), 1.0)
         coupled = self.loss.coupling(scores) is not None  # a softmax feels only differences between scores
         scores = objective.moves(model.point)
         own = objective.pull_back(scores - coupled * scores.mean(1, keepdim=True)).sum(0)
@@ -114,7 +116,7 @@ class RowDuality(GapBound):
             return True
         moves = objective.moves(model.solve(totals[:-1]))
         moves = (moves - coupled * (moves * objective.targets).sum(1, keepdim=True)).abs() * weights
-        felt, moved = pool(torch.stack([(moves * slopes.abs()).sum(), moves.sum()])).tolist()
+        felt, moved = pool(torch.stack([(moves * pulls).sum(), moves.sum()])).tolist()
         return felt < 1e-9 * moved
 
 

@@ -151,7 +151,8 @@ class Monitor:
         return step > progress + 2 * max(progress, 100 / math.sqrt(self.network.graph.normalized_gap))
 
     def _has_run_away(self, value: float) -> bool:
-        return self.objective.gap_bound().may_lack_optimum and value < 1e-7 * self.state.trail.origin_value
+        can_reach_zero = self.objective.flattens and self.objective.gap_bound().may_lack_optimum
+        return can_reach_zero and value < 1e-7 * self.state.trail.origin_value
 
     def _wants_probe(self) -> bool:
         return not self.objective.known_convex and self.optimizer.steps >= self.state.next_probe

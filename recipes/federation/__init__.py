@@ -1,0 +1,1 @@
+"""Federations on one machine: ``python -m recipes.federation``, or ``make federation``."""

@@ -1,0 +1,69 @@
+"""What ``torchdual train`` says of a fitted model."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+from torchdual.cli import output
+from torchdual.cli.wording import as_flags
+from torchdual.data.site_data import SiteData
+from torchdual.estimators.gain import CUT_SHORT, SiteGain
+from torchdual.estimators.scoring import Scores
+from torchdual.text import listing
+
+
+def describe_fit(model: Any, data: SiteData, scores: Scores) -> list[str]:
+    lines = output.describe(model.result_).splitlines()
+    if data.sites.names:
+        absent = f", and not {listing(data.sites.absent, 50)}" if data.sites.absent else ""
+        masks = "masked" if data.sites.masked else "not masked"
+        lines.append(f"it covers the rows of {listing(data.sites.names, 50)}{absent}; sums were {masks}")
+    if chosen := _chosen(model):
+        lines.append("cross-validation chose " + ", ".join(f"{name} {value:.4g}" for name, value in chosen.items()))
+    figures = scores._asdict()
+    for part in ("train", "test"):
+        named = {model._measure: figures[part], "log-loss": figures[f"{part}_log_loss"], "AUC": figures[f"{part}_auc"]}
+        if shown := [f"{name} {value:.3f}" for name, value in named.items() if value is not None]:
+            lines.append(f"{part} {', '.join(shown)}")
+    return lines
+
+
+def _chosen(model: Any) -> dict[str, float] | None:
+    return {**model._setting(), "score": model.best_score_} if hasattr(model, "best_score_") else None
+
+
+def describe_gains(arguments: Namespace, measure: str, gains: list[SiteGain]) -> list[str]:
+    table = [["site", "rows", "scored", "alone", "joint", "gain", ""]]
+    for entry in gains:
+        scores = ["-" if score is None else f"{score:.3f}" for score in (entry.alone_score, entry.joint_score)]
+        gain = "-" if entry.gain is None else f"{entry.gain:+.3f}"
+        remark = "" if entry.alone_status == "converged" else f"({entry.alone_status.replace('_', ' ')})"
+        table.append([entry.site, f"{entry.rows:,}", f"{entry.scored_rows:,}", *scores, gain, remark])
+    footnote = "cut short: the fits alone get no more time than the joint fit took, so such a score may be too low"
+    cut_short = any(entry.alone_status == CUT_SHORT for entry in gains)
+    return ["", f"{measure} on {_scored_rows(arguments)}", *output.tabulate(table), *[footnote] * cut_short]
+
+
+def _scored_rows(arguments: Namespace) -> str:
+    if arguments.test or arguments.holdout:
+        return arguments.test or "each site's held-out rows"
+    return "each site's training rows, which flatters a site alone (see --holdout)"
+
+
+def as_json(model: Any, name: str, data: SiteData, scores: Scores, gains: list[SiteGain] | None) -> dict[str, Any]:
+    figures = {key if "_" in key else f"{key}_score": value for key, value in scores._asdict().items()}
+    return {
+        **output.summarize(model.result_),
+        **figures,
+        "model": name,
+        "rows": data.n_rows,
+        "n_features": data.training.X.shape[1],
+        "n_agents": data.graph.n_agents,
+        "masked": data.sites.masked,
+        "classes": data.schema.target.classes,
+        "features": data.schema.feature_names,
+        "cv": _chosen(model),
+        "sites": [asdict(gain) for gain in gains] if gains else None,
+        "notes": [as_flags(note) for note in data.notes],
+        "warnings": [as_flags(warning) for warning in data.warnings],
+    }

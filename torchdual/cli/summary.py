@@ -1,0 +1,49 @@
+"""``--summary``: the table of coefficients in print, as JSON, and as files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdual.cli import output
+from torchdual.estimators.forest import forest_plot
+
+
+def _labels(table: pd.DataFrame) -> list[str]:
+    return [f"{label[0]}: {label[1]}" if isinstance(label, tuple) else label for label in table.index]
+
+
+def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """One row a term, with the exponentials of the coefficient and its interval where those mean something."""
+    table = table.set_axis(pd.Index(_labels(table), name="term"))
+    if not table.attrs["ratio"]:
+        return table
+    with np.errstate(over="ignore"):
+        return table.assign(
+            ratio=np.exp(table["coef"]), ratio_low=np.exp(table["ci_low"]), ratio_high=np.exp(table["ci_high"])
+        )
+
+
+def describe(table: pd.DataFrame) -> list[str]:
+    about, ratio = table.attrs, table.attrs["ratio"]
+    shown = ["ratio", "ratio_low", "ratio_high"] if ratio else ["ci_low", "ci_high"]
+    rows = [["", "coef", "std err", "p", *([ratio] if ratio else []), f"{about['level']:.0%} from", "to"]]
+    for term, row in with_ratios(table).iterrows():
+        p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+        rows.append(
+            [str(term), f"{row['coef']:.4g}", f"{row['std_err']:.3g}", p, *(f"{row[name]:.4g}" for name in shown)]
+        )
+    kind = {"model": "model-based", "robust": "robust", "site": "site-clustered"}[about["covariance"]]
+    aic = f", AIC {about['aic']:,.1f}" if np.isfinite(about["aic"]) else ""
+    return [*output.tabulate(rows), f"{kind} errors; deviance {about['deviance']:,.1f}{aic}"]
+
+
+def as_json(table: pd.DataFrame) -> dict[str, Any]:
+    return {**table.attrs, "terms": with_ratios(table).reset_index().to_dict("records")}
+
+
+def write(table: pd.DataFrame, folder: Path) -> None:
+    flat = with_ratios(table)
+    flat.set_axis(flat.index.map(output.inert)).to_csv(folder / "summary.csv")
+    forest_plot(table).savefig(folder / "forest.png", dpi=120)

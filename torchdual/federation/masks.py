@@ -1,0 +1,79 @@
+"""Sums in which every part, and every sum of some parts, is uniformly random.
+
+Numbers travel as integers modulo 2³⁸⁴, in units of 2⁻¹⁹². Each pair of sites has a stream of masks, which the first
+adds and the second subtracts, so that only the total is free of them.
+
+Reference:
+    Bonawitz et al., *Practical Secure Aggregation for Privacy-Preserving Machine Learning*.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from torch import Tensor
+
+from torchdual.errors import PeerError
+from torchdual.network.wire import Adder
+
+DIGITS, BITS = 12, 32
+PLACES = (BITS * np.arange(DIGITS) - BITS * DIGITS // 2)[:, None]
+LARGEST, OVERFLOW = 2.0**160, 2.0**176
+"""A part above the first, or not finite, travels as the second. That leaves room for 2¹⁵ sites."""
+
+
+class Masks(Adder):
+    """Hides this site's part of each sum.
+
+    Args:
+        secrets: the key that this site shares with each other one, by rank.
+    """
+
+    hides = True
+
+    def __init__(self, rank: int, secrets: Mapping[int, bytes]) -> None:
+        self.rank, self._secrets, self._sums = rank, secrets, 0
+
+    def seal(self, part: Tensor) -> bytes:
+        # The last number is zero at all sites. If its total is not, the masks have not cancelled.
+        digits = _digits(np.append(part.detach().double().cpu().numpy(), 0.0))
+        nonce, self._sums = bytes(8) + self._sums.to_bytes(8), self._sums + 1
+        for other, secret in self._secrets.items():
+            mask = _unpack(Cipher(algorithms.ChaCha20(secret, nonce), None).encryptor().update(bytes(4 * digits.size)))
+            (np.add if self.rank < other else np.subtract)(digits, mask, out=digits)
+        return _pack(digits)
+
+    def combine(self, sealed: Sequence[bytes], like: Tensor) -> bytes:
+        return _pack(np.sum([_unpack(part) for part in sealed], 0, dtype=np.int64))
+
+    def open(self, sealed: bytes, like: Tensor) -> Tensor:
+        digits = _unpack(sealed).astype(np.int64)
+        signs = 1 - 2 * (digits[-1] >> (BITS - 1))
+        totals = signs * np.ldexp(_carry(signs * digits).astype(float), PLACES).sum(0)
+        if totals[-1]:
+            raise PeerError("the masks of a sum did not cancel: a site is out of step, or runs something else")
+        return torch.from_numpy(np.where(totals >= OVERFLOW / 2, np.inf, totals)[:-1]).to(like)
+
+
+def _digits(numbers: np.ndarray) -> np.ndarray:
+    """``(DIGITS, len(numbers))``, the lowest first, each with the number's sign."""
+    numbers = np.where(abs(numbers) <= LARGEST, numbers, OVERFLOW)
+    above = np.trunc(numbers * 2.0**-PLACES)
+    above[:-1] -= above[1:] * 2.0**BITS  # exact, as it only clears leading bits
+    return above.astype(np.int64)
+
+
+def _carry(digits: np.ndarray) -> np.ndarray:
+    """The same integers with every digit in its range. Digits that kept their carries would tell about the parts."""
+    for place in range(DIGITS - 1):
+        digits[place + 1] += digits[place] >> BITS
+    return digits & (2**BITS - 1)
+
+
+def _pack(digits: np.ndarray) -> bytes:
+    return _carry(digits).astype("<u4").tobytes()
+
+
+def _unpack(sealed: bytes) -> np.ndarray:
+    return np.frombuffer(sealed, "<u4").reshape(DIGITS, -1)
