@@ -27,6 +27,8 @@ class Kind(IntEnum):
     PULSE = 3
     GOODBYE = 4
     """Its body says why the run has failed, and is empty if it has not."""
+    FAREWELL = 5
+    """The answer to a goodbye, after which the one who leaves hangs up."""
 
 
 class Frame(NamedTuple):

@@ -47,6 +47,9 @@ class Link:
     has_left: bool = False
     was_told: bool = False
     """Whether this site's goodbye has been sent."""
+    is_settled: bool = False
+    """Whether it has been answered."""
+    owes_farewell: bool = False
     trouble: str | None = None
     """Why the last try to connect failed."""
 
@@ -103,19 +106,27 @@ class Mesh:
                 return
             self._goodbye, began = failure or "", time.monotonic()
             self._changed.notify_all()
-            while time.monotonic() - began < (2 * GRACE if failure else self.timeout):
-                live = [link for link in self.links.values() if self.is_wanted(link.site) and not link.has_left]
-                if not any(link.connection or link.unconfirmed for link in live):
-                    break
+            while any(time.monotonic() - began < self._patience(link) for link in self.links.values()):
                 self._changed.wait(TICK)
             self.closed.set()
             for link in self.links.values():
                 self._drop(link)
 
+    def _patience(self, link: Link) -> float:
+        """For how many seconds a site that leaves waits for this link."""
+        if link.is_settled or link.life is None or not self.is_wanted(link.site):
+            return 0.0
+        if link.has_left or self._goodbye:
+            return GRACE if link.connection else 0.0
+        return self.timeout if link.unconfirmed else min(self.timeout, LONGEST_LULL)
+
     # For the connections
 
     def is_wanted(self, site: str) -> bool:
-        return not self.closed.is_set() and pair(self.identity.name, site) not in self.view.lost
+        return (
+            not (self.closed.is_set() or self.links[site].is_settled)
+            and pair(self.identity.name, site) not in self.view.lost
+        )
 
     def note_trouble(self, site: str, trouble: str) -> None:
         link = self.links[site]
@@ -132,7 +143,7 @@ class Mesh:
                 log.info("site %s is back after a restart", site)
                 self._widen(View(self.view.restarts + 1))
             link.life, link.connection, link.silence, link.trouble = life, connection, 0.0, None
-            link.has_left = link.was_told = False
+            link.has_left = link.was_told = link.owes_farewell = False
 
     def detach(self, site: str, connection: Connection) -> None:
         with self._changed:
@@ -170,6 +181,8 @@ class Mesh:
                     kind, body = Kind.DATA, link.unconfirmed[number - link.confirmed]
                 elif self._goodbye is not None and not link.was_told:
                     link.was_told, kind, body = True, Kind.GOODBYE, self._goodbye.encode()[:2000]
+                elif link.owes_farewell:
+                    link.owes_farewell, kind, body = False, Kind.FAREWELL, b""
                 elif link.received >= told + 16 or time.monotonic() >= last + PULSE:
                     kind, body = Kind.PULSE, b""
                 else:
@@ -194,9 +207,11 @@ class Mesh:
             if frame.view == self.view.tag:  # otherwise the neighbour is about to learn of ours, and to begin again
                 self._take_data(link, frame)
             if frame.kind == Kind.GOODBYE:
-                link.has_left = True
+                link.has_left = link.owes_farewell = True
                 if frame.body and not self._failure:
                     self._failure = frame.body[:2000].decode(errors="replace"), time.monotonic()
+            if frame.kind == Kind.FAREWELL and link.was_told:
+                link.is_settled = True
                 self._drop(link)
             self._changed.notify_all()
 

@@ -108,7 +108,7 @@ class Federated(Transport):
 
     def _keep_dialling(self, site: str) -> None:
         mesh, pause = self.mesh, SHORTEST_PAUSE
-        while mesh.is_wanted(site) and not mesh.links[site].has_left:
+        while mesh.is_wanted(site):
             try:
                 with rpc.dial(self.identity, site, mesh.life) as (hello, call, send):
                     if not hello.life:
