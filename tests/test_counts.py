@@ -1,0 +1,83 @@
+"""Every count against a tally of the messages that really travel, when each agent is a site."""
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_svmlight_file
+
+import torchdual as td
+from tests.reference import classification, logistic_gap
+from tests.threads import on_threads
+from torchdual.data.graphs import read_graph
+from torchdual.data.splits import deal
+from torchdual.network import collectives
+
+X, Y = classification()
+GRAPHS = {"ring": td.Graph.ring(6), "path": td.Graph.path(5), "grid": td.Graph.grid(2, 3)}
+METHODS = {
+    "tree": (td.DualFGM, {"mixing": "tree"}),
+    "rough tree": (td.DualFGM, {"mixing": "tree", "curvature": "diagonal"}),
+    "newton": (td.Newton, {}),
+    "gossip": (td.DualFGM, {"mixing": "gossip"}),
+    "admm": (td.ADMM, {}),
+}
+
+
+@pytest.mark.parametrize("graph", GRAPHS.values(), ids=GRAPHS)
+@pytest.mark.parametrize("method", METHODS)
+def test_a_replay_gives_every_count(monkeypatch, method, graph):
+    shards, (kind, options) = td.split(X, Y, graph.n_agents, by="label"), METHODS[method]
+    sums, reduction = [], collectives.reduction
+    monkeypatch.setattr(
+        collectives, "reduction", lambda *args: sums.append((args[1], len(args[2]), *args[4:])) or reduction(*args)
+    )
+
+    def work(sites):
+        """Words between processes go by the board here, so the links carry only what is to be counted."""
+        sites = sites.along(graph)
+        sites.links = None
+        objective = td.Logistic(shards[sites.rank : sites.rank + 1], l2=0.01, sites=sites)
+        optimizer = kind(objective, graph, **options)
+        optimizer.network.sites.links = None
+        return td.fit(optimizer)
+
+    def by_the_board(transport, tree, own, limit):
+        return transport.post(own)
+
+    monkeypatch.setattr(collectives, "circulate", by_the_board)
+    (result, *_), log = on_threads(graph.n_agents, work)
+    assert {(message.sender, message.receiver) for message in log} <= set(map(tuple, graph.edge_index.T.tolist()))
+
+    # The first sum, of the rows' weights, defines the objective, and is no message of the optimizer or the stopping rule.
+    branches, sum_steps = graph.n_agents - 1, 2 * (graph.n_agents // 2 if graph.name != "grid" else 2)
+    weights, moments, *sums = [own[1:] for own in sums if own[0] == 0]
+    floats = sum(message.length for message in log) // 8 - 2 * branches * weights[0]
+    assert (result.total_floats, result.total_bytes) == (floats, 8 * floats)
+    assert (result.reductions, result.floats_reduced) == (len(sums), sum(length for length, *_ in sums))
+    steps = max(message.step for message in log) - sum_steps
+    # An agent near the root may start on the next step before a far one is done, which the count does not assume.
+    assert (
+        steps == result.total_rounds
+        if result.mixing == "tree"
+        else 0.9 * result.total_rounds <= steps <= result.total_rounds
+    )
+    mixed = sum(branches * (up + down) for up, decide, down in sums if decide)
+    unmixed = sum(branches * (up + down) for up, decide, down in [moments, *sums] if not decide)
+    assert result.floats_sent == floats - unmixed
+    if result.mixing == "tree":
+        assert (result.floats_sent, result.rounds) == (mixed, sum_steps * result.steps)
+
+
+@pytest.mark.parametrize(
+    ("name", "graph", "mixing", "rounds", "floats"),
+    [
+        ("a9a", "ring", "auto", 120, 1.5e6),
+        ("a9a", "ring", "gossip", 240, np.inf),
+        ("ijcnn1", "Kdl.graphml", "auto", 700, np.inf),
+    ],
+)
+def test_totals_on_public_data(data_dir, name, graph, mixing, rounds, floats):
+    X, y = load_svmlight_file(data_dir / name)
+    graph = td.Graph.ring(16) if graph == "ring" else td.Graph(read_graph(str(data_dir / graph)).edges)
+    model = td.DualLogisticRegression(graph=graph, mixing=mixing).fit(X, y, agents=deal(y, graph.n_agents, "label"))
+    assert logistic_gap(X, y, 1, model.agent_coef_[:16], model.agent_intercept_[:16]) <= 1e-8
+    assert (model.result_.total_rounds <= rounds, model.result_.total_floats <= floats) == (True, True)
