@@ -30,17 +30,16 @@ def test_logistic(scoring, mixing):
     options = {"Cs": 10 if mixing == "tree" else 3, "scoring": scoring}
     ours = td.DualLogisticRegressionCV(**options, mixing=mixing).fit(X, Y)
     theirs = linear_model.LogisticRegressionCV(**options, **TIGHT).fit(X, Y)
-    np.testing.assert_allclose(ours.scores_[1], theirs.scores_[1], atol=0.02 if scoring == "roc_auc" else 1e-5)
-    if scoring != "roc_auc":
-        assert (ours.C_[0], ours.C_.shape) == (theirs.C_[0], (1,))
-        np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.scores_[1], theirs.scores_[1], atol=4e-3 if scoring == "roc_auc" else 1e-5)
+    assert (ours.C_[0], ours.C_.shape) == (theirs.C_[0], (1,))
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
 
 
 def test_leaving_one_site_out_with_three_classes_and_an_elastic_net():
     rows, y = scale(load_wine().data), load_wine().target
     owners, options = (
         np.arange(len(y)) ** 2 // 3 % 4,
-        {"Cs": [0.02, 0.3], "l1_ratios": [0.2, 1], "scoring": "neg_log_loss"},
+        {"Cs": [0.1, 0.5], "l1_ratios": [0.2, 1], "scoring": "neg_log_loss"},
     )
     ours = td.DualLogisticRegressionCV(cv="site", **options).fit(rows, y, agents=owners)
     folds = list(LeaveOneGroupOut().split(rows, y, owners))

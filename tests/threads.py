@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from torchdual.network import Sites, Transport, using
 
+PATIENCE = 30
 Message = collections.namedtuple("Message", "sender receiver length step")
 
 
@@ -21,7 +22,7 @@ class Threads(Transport):
             self.mail[self.rank, site].put((message, self.step + 1))
         heard = {}
         for site, length in incoming.items():
-            heard[site], step = self.mail[site, self.rank].get(timeout=30)
+            heard[site], step = self.mail[site, self.rank].get(timeout=PATIENCE)
             assert len(heard[site]) == length
             self.step = max(self.step, step)
         return heard
@@ -31,7 +32,7 @@ class Threads(Transport):
             return None
         for site in range(self.size):
             self.board[self.rank, site].put(notice)
-        return [self.board[site, self.rank].get(timeout=30) for site in range(self.size)]
+        return [self.board[site, self.rank].get(timeout=PATIENCE) for site in range(self.size)]
 
 
 def on_threads(size, function, *, board=True):

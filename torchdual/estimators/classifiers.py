@@ -81,19 +81,17 @@ class DualClassifier(ClassifierMixin, DualEstimator):
     def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
         known = np.isin(rows.y, self.classes_)
         y = np.searchsorted(self.classes_, rows.y[known]) if known.any() else np.zeros(0, int)
-        names = [
-            "accuracy",
-            *["neg_log_loss"] * hasattr(self, "predict_proba"),
-            *["roc_auc"] * (len(self.classes_) == 2),
-        ]
-        tallies = [FOR_CLASSES[name].tally(scores[known], y, np.ones(len(y))) for name in names]
-        tallies[0][1] = len(known)  # a label that the model does not know counts as an error
-        totals = np.split(pool(np.concatenate(tallies)), np.cumsum([len(tally) for tally in tallies]))
-        found = {name: FOR_CLASSES[name].result(total) for name, total in zip(names, totals, strict=False)}
+
+        def pooled(name: str, applies: bool = True) -> float:
+            cases = [(scores[known], y, np.ones(len(y)))]
+            return float(FOR_CLASSES[name].pooled(lambda: cases, pool)[0]) if applies else np.nan
+
+        # A label that the model does not know counts as an error.
+        right, total = pool([FOR_CLASSES["accuracy"].tally(scores[known], y, np.ones(len(y)))[0], len(known)])
         return {
-            "score": found["accuracy"],
-            "log_loss": -found.get("neg_log_loss", np.nan),
-            "auc": found.get("roc_auc", np.nan),
+            "score": right / total,
+            "log_loss": -pooled("neg_log_loss", hasattr(self, "predict_proba")),
+            "auc": pooled("roc_auc", len(self.classes_) == 2),
         }
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:

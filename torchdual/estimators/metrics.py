@@ -1,6 +1,6 @@
 """Scores that can be pooled by a sum. Each is a site's tally, and what the summed tallies mean. Higher is better."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,26 @@ BINS = 4096
 """Of the histograms behind the AUC. Scores in one bin count as tied."""
 
 
+Case = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""``(rows, outputs)`` scores, targets or class numbers, and weights."""
+
+
 class Metric(NamedTuple):
     tally: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-    """From ``(rows, outputs)`` scores, targets or class numbers, and weights."""
+    """From a case."""
     result: Callable[[np.ndarray], float]
+    by_rank: bool = False
+    """Whether only the order of the scores matters. The tally then gets them with mean 0 and deviation 1."""
+
+    def pooled(self, cases: Callable[[], Iterable[Case]], pool: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The score of each case over all sites, in one sum or two. Collective."""
+        own = cases()
+        if self.by_rank:
+            weight, first, second = pool(np.array([w @ u[:, -1:] ** [0, 1, 2] for u, _, w in own])).T
+            means = first / np.maximum(weight, 1e-300)
+            spreads = np.sqrt(np.maximum(second / np.maximum(weight, 1e-300) - means**2, 1e-16 * means**2 + 1e-300))
+            own = (((u - mean) / spread, y, w) for (u, y, w), mean, spread in zip(cases(), means, spreads, strict=True))
+        return np.array([self.result(total) for total in pool(np.stack([self.tally(*case) for case in own]))])
 
 
 def _mean(of: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Metric:
@@ -25,8 +41,8 @@ def _by_class(scores: np.ndarray) -> np.ndarray:
 
 
 def _histograms(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    # The bins are finest where probabilities are middling, and reach scores of ±200.
-    bins = ((np.arcsinh(scores[:, -1]) / 12 + 0.5) * BINS).clip(0, BINS - 1).astype(int)
+    # The bins are finest near the mean, and reach a hundred deviations.
+    bins = ((np.arcsinh(8 * scores[:, -1]) / 15 + 0.5) * BINS).clip(0, BINS - 1).astype(int)
     return np.bincount(y * BINS + bins, weights, 2 * BINS).astype(float)
 
 
@@ -55,7 +71,7 @@ def _r2(totals: np.ndarray) -> float:
 FOR_CLASSES = {
     "accuracy": _mean(lambda u, y: _by_class(u).argmax(1) == y),
     "neg_log_loss": _mean(lambda u, y: log_softmax(_by_class(u), 1)[np.arange(len(y)), y]),
-    "roc_auc": Metric(_histograms, _area),
+    "roc_auc": Metric(_histograms, _area, by_rank=True),
 }
 FOR_NUMBERS = {
     "r2": Metric(_squares, _r2),

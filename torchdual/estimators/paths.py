@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator, Training
 from torchdual.estimators.folds import Fold
-from torchdual.estimators.metrics import Metric
+from torchdual.estimators.metrics import Case, Metric
 from torchdual.network import Sites, Traffic
 from torchdual.network.lanes import side_by_side
 from torchdual.optim import DecentralizedOptimizer
@@ -79,14 +79,17 @@ def search(
     slots, weights = whole.rows.blocks.slots, rows.weights[order]
     is_class = hasattr(whole, "classes")
     targets = np.searchsorted(whole.classes, rows.y[order]) if is_class else whole.targets[slots].cpu().numpy()
-    tallies = []
-    for (_, scored), fitted in zip(folds, models, strict=True):
-        own = np.flatnonzero(scored[order])
-        for point in fitted.flatten(0, 1):
-            scores = whole.scores(point).cpu().numpy()[slots[own]]
-            tallies.append(metric.tally(scores, targets[own], weights[own] * scored[order[own]]))
-    totals = network.pool(torch.from_numpy(np.stack(tallies)).to(models.device)).cpu().numpy()
-    scores = np.array([metric.result(total) for total in totals]).reshape(models.shape[:3])
+
+    def cases() -> Iterator[Case]:
+        for (_, scored), fitted in zip(folds, models, strict=True):
+            own = np.flatnonzero(scored[order])
+            for point in fitted.flatten(0, 1):
+                yield whole.scores(point).cpu().numpy()[slots[own]], targets[own], weights[own] * scored[order[own]]
+
+    def pool(part: np.ndarray) -> np.ndarray:
+        return network.pool(torch.from_numpy(part).to(models.device)).cpu().numpy()
+
+    scores = metric.pooled(cases, pool).reshape(models.shape[:3])
     return Search(scores, optimizer.coordinates.to_own(models.mean(0)))
 
 

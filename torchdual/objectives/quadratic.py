@@ -1,7 +1,6 @@
 """The pooled objective's quadratic model at one point, from which steps and bounds are found."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,6 +32,7 @@ class Quadratic:
         self.point, self.value, self.gradient, self.diagonal = point, value, gradient, diagonal
         self.l1 = torch.zeros_like(point) if l1 is None else l1
         self.has_l1, self.eps = l1 is not None, torch.finfo(point.dtype).eps
+        self._step: Tensor | None = None
 
     def multiply(self, vector: Tensor) -> Tensor:
         """``H`` times ``vector``."""
@@ -42,10 +42,17 @@ class Quadratic:
         """``v`` with ``Hv = target`` in the ``free`` coordinates, by default all, and zero in the others."""
         raise NotImplementedError
 
-    @cached_property
+    @property
     def step(self) -> Tensor:
         """The Newton step."""
-        return self._find_step()
+        # Finding it may wait for other threads' sums, and on Python 3.11 all share the lock of a cached_property.
+        if self._step is None:
+            self._step = self._find_step()
+        return self._step
+
+    @step.setter
+    def step(self, step: Tensor) -> None:
+        self._step = step
 
     def _find_step(self) -> Tensor:
         """Here the zeros of an L1 model stay where they are."""
