@@ -47,7 +47,7 @@ def test_a_replay_gives_every_count(monkeypatch, method, graph):
     (result, *_), log = on_threads(graph.n_agents, work)
     assert {(message.sender, message.receiver) for message in log} <= set(map(tuple, graph.edge_index.T.tolist()))
 
-    # The first sum, of the rows' weights, defines the objective, and is no message of the optimizer or the stopping rule.
+    # The first sum, of the rows' weights, defines the objective. It is not the optimizer's or the stopping rule's.
     branches, sum_steps = graph.n_agents - 1, 2 * (graph.n_agents // 2 if graph.name != "grid" else 2)
     weights, moments, *sums = [own[1:] for own in sums if own[0] == 0]
     floats = sum(message.length for message in log) // 8 - 2 * branches * weights[0]

@@ -21,7 +21,7 @@ def main() -> None:
     files = [data / f"processed.{name}.data" for name in HOSPITALS]
     if not all(file.is_file() for file in files):
         sys.exit(
-            f"error: put the UCI heart disease files, such as {files[0].name}, in a folder, and name it with TORCHDUAL_DATA"
+            f"error: put the UCI heart disease files, such as {files[0].name}, in the folder that TORCHDUAL_DATA names"
         )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -68,7 +68,7 @@ def survival_columns(arguments: Namespace) -> tuple[str | None, str | None]:
         return target, None
     if event is None and (target or "").count(",") != 1:
         raise InputError("--model cox needs --target for the time, and --event-column: 1 for an event, 0 if censored")
-    return (target, event) if event is not None else tuple(target.split(","))  # type: ignore[return-value]
+    return (target, event) if event is not None else tuple(target.split(","))
 
 
 def choose_model(arguments: Namespace, target: Target) -> str:

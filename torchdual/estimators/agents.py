@@ -39,7 +39,7 @@ def assign(model: Any, sites: Sites, y: np.ndarray, agents: Any, default: int) -
             names = np.array([sites.names[sites.rank]]) if sites.names and not nodes else names
             owners = deal(y, len(names), seed=seed)
         else:
-            names, owners = _owners(agents, len(y), nodes, graph and graph.labels, sites.size > 1)
+            names, owners = _owners(agents, len(y), nodes, graph.labels if graph else None, sites.size > 1)
     if sites.size == 1:
         return Assignment(graph or as_graph(model.graph, len(names), seed=seed), names, len(names), owners, sites)
     seeds, lists = zip(*sites.share([seed, names], {"graph": graph and graph.fingerprint}), strict=True)

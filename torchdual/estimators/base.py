@@ -186,7 +186,7 @@ class DualEstimator(BaseEstimator):
             checks = {"ensure_all_finite": False, "ensure_min_samples": int(sites.size == 1)}
             X, y = self._check_data(_from_torch(X), _from_torch(y), accept_sparse="csr", dtype=np.float64, **checks)
             weights, offsets = _row_weights(sample_weight, len(y)), _row_offsets(offset, len(y))
-            sites.guards.admit_rows(np.count_nonzero(weights))
+            sites.guards.admit_rows(int(np.count_nonzero(weights)))
         self._compare_settings(sites, y, offsets is not None)
         return Training(
             X, y, weights, offsets, assign(self, sites, y, agents, self._default_agents), agents is not None
@@ -267,9 +267,8 @@ class DualEstimator(BaseEstimator):
         kind = None if not len(y) else "text" if isinstance(y[0], str) else "numbers"
         kinds = sites.share(kind, settings)
         if "text" in kinds and "numbers" in kinds:
-            raise InputError(
-                f"{sites.name(kinds.index('text'))} has text labels, but {sites.name(kinds.index('numbers'))} has numbers"
-            )
+            text, numbers = (sites.name(kinds.index(kind)) for kind in ("text", "numbers"))
+            raise InputError(f"{text} has text labels, but {numbers} has numbers")
 
     def _start_warm(self, objective: Any) -> None:
         table = np.atleast_2d(self.coef_)

@@ -70,7 +70,7 @@ class DualClassifier(ClassifierMixin, DualEstimator):
 
     def _strength(self) -> tuple[float, float]:
         """``1/C``, and the L1 share of the penalty."""
-        return classifier_penalty(vars(self)["penalty"], self.C, self.l1_ratio)  # type: ignore[attr-defined]
+        return classifier_penalty(vars(self)["penalty"], self.C, self.l1_ratio)
 
     def _options(self, total_weight: float) -> dict[str, Any]:
         """The objective's arguments, for the mean loss."""

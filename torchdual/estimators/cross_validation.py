@@ -87,7 +87,7 @@ class CrossValidated(DualEstimator):
     def _likelihood(self) -> str:
         return "its penalty was chosen on the same rows, so tests would mislead: fit without a penalty"
 
-    def _setting(self) -> dict[str, float]:
+    def _setting(self) -> dict[str, Any]:
         """The chosen penalty, as arguments of the plain estimator."""
         raise NotImplementedError
 

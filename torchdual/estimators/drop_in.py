@@ -48,7 +48,7 @@ class Penalty:
         if model is None:
             return "auto"
         given = vars(model).get("penalty", "auto")
-        ratio = getattr(model, "l1_ratio_", getattr(model, "l1_ratio", None))
+        ratio: Any = getattr(model, "l1_ratio_", getattr(model, "l1_ratio", None))
         return "l1" if isinstance(given, str) and given in UNSET_PENALTY and np.array_equal(ratio, 1) else given
 
     def __set__(self, model: Any, value: Any) -> None:
@@ -59,7 +59,7 @@ class _AlsoArray:
     """A number that may also be read as an array of that one number, which is how scikit-learn gives it."""
 
     def _array(self) -> np.ndarray:
-        return np.array([self.real])  # type: ignore[attr-defined]
+        return np.array([self.real])
 
     def __getitem__(self, index: Any) -> Any:
         return self._array()[index]

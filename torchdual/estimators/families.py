@@ -40,7 +40,7 @@ class DualFamily(DualRegressor):
 
     @property
     def _power(self) -> float:
-        return self.power  # type: ignore[attr-defined]
+        return self.power
 
     def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         X, y = super()._check_data(X, y, y_numeric=True, **checks)

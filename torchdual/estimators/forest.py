@@ -36,7 +36,7 @@ def forest_plot(table: pd.DataFrame) -> "Figure":
         axes.set_xscale("log")
         span = np.log10(max(high.max(), 1) / min(low.min(), 1))
         axes.xaxis.set_major_locator(
-            LogLocator(subs=np.arange(1, 10, 0.5) if span < 0.6 else (1, 2, 5) if span < 3 else (1,))
+            LogLocator(subs=[half / 2 for half in range(2, 20)] if span < 0.6 else (1, 2, 5) if span < 3 else (1,))
         )
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())

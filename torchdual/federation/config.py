@@ -72,7 +72,8 @@ class Federation:
         sites = table.get("sites")
         if not isinstance(sites, dict) or len(sites) < 2:
             raise InputError("it needs a table [sites.NAME] for each of at least two sites")
-        certificates, addresses = {}, {}
+        certificates: dict[str, Certificate] = {}
+        addresses = {}
         for name, site in sorted(sites.items()):
             _require_keys(site, ("certificate", "address"), f"[sites.{require_site_name(name)}]")
             if not isinstance(site.get("certificate"), str) or "\0" in site["certificate"]:

@@ -133,7 +133,7 @@ def read_key(path: Path) -> ec.EllipticCurvePrivateKey:
     except InputError:
         raise
     except (ValueError, TypeError, UnsupportedAlgorithm):
-        key = None  # type: ignore[assignment]
+        key = None
     if not isinstance(key, ec.EllipticCurvePrivateKey):
         raise InputError(f"{path} is no private key from `torchdual keygen`: name the .key file")
     return key

@@ -45,7 +45,7 @@ class Masks(Adder):
         return _pack(digits)
 
     def combine(self, sealed: Sequence[bytes], like: Tensor) -> bytes:
-        return _pack(np.sum([_unpack(part) for part in sealed], 0, dtype=np.int64))
+        return _pack(np.array([_unpack(part) for part in sealed], np.int64).sum(0))
 
     def open(self, sealed: bytes, like: Tensor) -> Tensor:
         digits = _unpack(sealed).astype(np.int64)

@@ -122,4 +122,4 @@ def require_enough_for_masks(n_sites: int, unmasked: bool) -> None:
         )
 
 
-copyreg.pickle(Members, lambda _: (current_sites, ()))
+copyreg.pickle(Members, lambda _: (current_sites, ()))  # type: ignore[arg-type, return-value]

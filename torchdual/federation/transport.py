@@ -64,7 +64,7 @@ class Federated(Transport):
             raise PeerError(self._name_the_absent(view, names))
         ends = np.array([[names.index(end) for end in link] for link in sorted(links) if link[0] in names])
         self.view, self.names, self.rank, self.size = view, names, names.index(self.identity.name), len(names)
-        self.links = Graph._simple(*ends.T, len(names), "federation")
+        self.links = Graph._simple(ends[:, 0], ends[:, 1], len(names), "federation")
 
     def _name_the_absent(self, view: View, present: list[str]) -> str:
         silent = sorted({end for link in view.lost if {*link} & {*present} for end in link} - {*present})

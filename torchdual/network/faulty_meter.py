@@ -38,7 +38,8 @@ class FaultyMeter(Meter):
 
     def _without(self, links: frozenset[tuple[int, int]]) -> Graph:
         kept = [edge for edge in map(tuple, self.edges.T.tolist()) if edge[0] < edge[1] and edge not in links]
-        return Graph._simple(*np.array(kept, int).reshape(-1, 2).T, self.graph.n_agents, self.graph.name)
+        first, second = np.array(kept, int).reshape(-1, 2).T
+        return Graph._simple(first, second, self.graph.n_agents, self.graph.name)
 
     def _clocks(self, traffic: Traffic) -> np.ndarray:
         return traffic.total_rounds - np.array(traffic.leads or [0] * self.graph.n_agents)

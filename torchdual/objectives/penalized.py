@@ -55,7 +55,7 @@ class RowObjective(Objective):
         """The checked rows, and each one's share of the pooled mean."""
         with self.sites.together(wait=False):
             data = read_shards(shards, self.first_agent, flat=flat, several_targets=several_targets)
-            self.sites.guards.admit_rows(np.count_nonzero(data.weights))
+            self.sites.guards.admit_rows(int(np.count_nonzero(data.weights)))
         self.columns = data.columns
         if self.sites.size > 1:
             self._match_columns(data)
