@@ -28,7 +28,9 @@ def test_a_replay_gives_every_count(monkeypatch, method, graph):
     shards, (kind, options) = td.split(X, Y, graph.n_agents, by="label"), METHODS[method]
     sums, reduction = [], collectives.reduction
     monkeypatch.setattr(
-        collectives, "reduction", lambda *args: sums.append((args[1], len(args[2]), *args[4:])) or reduction(*args)
+        collectives,
+        "reduction",
+        lambda *args: sums.append((args[1], len(args[2]), args[4], args[5].numel())) or reduction(*args),
     )
 
     def work(sites):

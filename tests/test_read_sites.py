@@ -58,7 +58,7 @@ def test_scores_and_gains_are_scikit_learns(paths):
     model = fitted(td.DualRidge(tol=1e-12), data)
     rows, held = data.training, data.held_out
     pooled = Ridge().fit(dense(rows.X), rows.y)
-    assert td.score_sites(model, data) == pytest.approx([pooled.score(r.X, r.y) for r in (rows, held)], abs=1e-5)
+    assert td.score_sites(model, data)[:2] == pytest.approx([pooled.score(r.X, r.y) for r in (rows, held)], abs=1e-5)
     for agent, entry in enumerate(td.gain_from_joining(model, data)):
         own, spare = rows[rows.agents == agent], held[held.agents == agent]
         alone = Ridge().fit(dense(own.X), own.y).score(spare.X, spare.y)
@@ -69,7 +69,7 @@ def test_scores_and_gains_are_scikit_learns(paths):
 def test_both_ways_to_fit_alone_agree(paths, monkeypatch, class_weight):
     data = td.read_sites(paths, target="outcome", weight_column="age", test=paths[0])
     model = fitted(td.DualLogisticRegression(C=0.01, class_weight=class_weight), data)
-    assert gain._fit_directly(model, data.training) is not None
+    assert gain._fit_directly(model, model.coef_.size, data.training) is not None
     direct = td.gain_from_joining(model, data, seconds=60)
     monkeypatch.setattr(gain, "SMALL_MODEL", 0)
     assert td.gain_from_joining(model, data, seconds=60) == direct

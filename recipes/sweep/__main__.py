@@ -59,10 +59,12 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--mixing", nargs="+", default=["auto", "tree", "gossip"])
     parser.add_argument("--faults", action="store_true", help="lose messages and let agents sleep, each up to 40%%")
+    parser.add_argument("--compression", action="store_true")
     parser.add_argument("--processes", type=int, default=2)
     arguments, failures = parser.parse_args(), 0
     for mixing in arguments.mixing:
-        job, outcomes = functools.partial(try_one, faults=arguments.faults, mixing=mixing), []
+        job = functools.partial(try_one, faults=arguments.faults, mixing=mixing, compression=arguments.compression)
+        outcomes = []
         with multiprocessing.Pool(arguments.processes) as pool:
             for outcome in pool.imap(job, range(arguments.first, arguments.first + arguments.problems), 4):
                 outcomes.append(outcome)

@@ -132,6 +132,9 @@ def _add_train(train: argparse.ArgumentParser) -> None:
     network.add_argument(
         "--asleep", type=float, default=0.0, metavar="SHARE", help="simulate this share of agents asleep"
     )
+    network.add_argument(
+        "--compression", type=int, nargs="?", const=True, metavar="BITS", help="send changes in few bits, from 4 to 16"
+    )
     network.add_argument("--seed", type=_whole(0), default=0, help="seeds splits, graphs and faults (default: 0)")
 
     scores = train.add_argument_group("scores")

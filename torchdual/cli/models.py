@@ -97,6 +97,7 @@ def build_estimator(arguments: Namespace, name: str, target: Target) -> Any:
         solver=arguments.solver,
         oracle=arguments.oracle,
         mixing=arguments.mixing,
+        compression=arguments.compression,
         tol=arguments.tol,
         max_rounds=arguments.max_rounds,
         share_hessians=not arguments.no_share_hessians,

@@ -23,6 +23,7 @@ from torchdual.network import Sites, current_sites, using
 MODEL_FLAGS = (
     *("model", "C", "alpha", "l1_ratio", "power", "class_weight", "no_intercept", "summary", "cv", "scoring"),
     *("report", "solver", "oracle", "mixing", "tol", "max_rounds", "no_share_hessians", "loss", "asleep"),
+    "compression",
 )
 """All sites must give these alike."""
 DATA_FLAGS = (

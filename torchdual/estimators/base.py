@@ -65,6 +65,7 @@ class DualEstimator(BaseEstimator):
         mixing: ``"tree"``, ``"gossip"``, or ``"auto"`` for the one with fewer predicted rounds; see :class:`DualFGM`.
         oracle: what solves each agent's own problem: ``"auto"``, ``"fgm"``, ``"lbfgs"`` or your own :class:`Oracle`.
         faults: a :class:`Faults`, to simulate a network that fails.
+        compression: whether to send changes in few bits, or the bits for each number, from 4 to 16.
         gather_models: whether every site is sent every agent's own model, which only gossip makes necessary. If not,
             ``agent_coef_`` holds the agreed model for each.
         share_hessians: whether neighbours may learn each other's Hessians, which saves most of the rounds.
@@ -93,6 +94,7 @@ class DualEstimator(BaseEstimator):
     mixing: str = "auto"
     oracle: Any = "auto"
     faults: Any = None
+    compression: bool | int | None = None
     gather_models: bool = True
     share_hessians: bool = True
     warm_start: bool = False
@@ -193,7 +195,7 @@ class DualEstimator(BaseEstimator):
         )
 
     def _optimizer(self, objective: Any, graph: Graph) -> DecentralizedOptimizer[Any]:
-        names = ("share_hessians", "oracle", "mixing", "faults")
+        names = ("share_hessians", "oracle", "mixing", "faults", "compression")
         return SOLVERS[solver_of(self.solver)](objective, graph, **{name: getattr(self, name) for name in names})
 
     def _limits(self) -> dict[str, Any]:

@@ -89,6 +89,7 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
         return own_score(model, judged), "converged"
     model.set_params(
         faults=None,
+        compression=None,
         graph="ring",
         n_agents=1,
         tol=max(joint.tol, ALONE_TOL),

@@ -57,9 +57,12 @@ def advance(transport: Transport, operations: Iterable[Operation]) -> None:
 
 
 def reduction(
-    tree: Tree, rank: int, part: Tensor, adder: Adder, decide: Callable[[Tensor], Tensor] | None, answer_size: int
+    tree: Tree, rank: int, part: Tensor, adder: Adder, decide: Callable[[Tensor], Tensor] | None, like: Tensor
 ) -> Steps:
-    """Flat parts climb the tree, and the total, or what the root ``decide``s from it, comes down: ``2·depth`` steps."""
+    """Flat parts climb the tree, and the total, or what the root ``decide``s from it, comes down: ``2·depth`` steps.
+
+    That answer has the size and type of ``like``.
+    """
     children, parent, level = tree.children(rank), int(tree.parents[rank]), int(tree.levels[rank])
     sealed, depths = adder.seal(part), range(1, tree.depth + 1)
     for speakers in reversed(depths):
@@ -72,9 +75,9 @@ def reduction(
         answer = to_bytes(decide(total) if decide else total)
     for listeners in depths:
         sent = dict.fromkeys(children, answer) if listeners == level + 1 else {}
-        heard = yield sent, {parent: answer_size * part.element_size()} if listeners == level else {}
+        heard = yield sent, {parent: like.nbytes} if listeners == level else {}
         answer = heard.get(parent, answer)
-    return from_bytes(answer, part)
+    return from_bytes(answer, like)
 
 
 def circulate(transport: Transport, tree: Tree, own: bytes, limit: int) -> list[bytes]:

@@ -13,12 +13,13 @@ from torch import Tensor, nn
 
 from torchdual.graph import Graph, spanning_tree
 from torchdual.network import collectives
+from torchdual.network.coded import CodedAdder, Coder, climb
 from torchdual.network.collectives import Operation, Steps
 from torchdual.network.faults import Faults
 from torchdual.network.faulty_meter import FaultyMeter
 from torchdual.network.meter import Meter, Size, Traffic
 from torchdual.network.sites import Sites
-from torchdual.network.wire import from_bytes, to_bytes
+from torchdual.network.wire import Adder, from_bytes, to_bytes
 from torchdual.sparse import SparseMatrix
 
 
@@ -97,13 +98,17 @@ class Network(nn.Module):
                 routes[site] = torch.from_numpy(np.flatnonzero(np.diff(self._rows[:, low:high].indptr))), count
         return routes
 
-    def exchange(self, values: Tensor) -> Tensor:
-        """One round: every agent sends its row of ``values`` to its neighbours. Returns ``(len(halo), width)``."""
+    def exchange(self, values: Tensor, floats: int | None = None) -> Tensor:
+        """One round: every agent sends its row of ``values`` to its neighbours. Returns ``(len(halo), width)``.
+
+        If the rows are bytes, ``floats`` says how many numbers each stands for.
+        """
         self.sites.require_unmasked("gossip")
         if self.graph.n_edges:
+            size = Size(floats or values.shape[1], values[0].nbytes)
             self.traffic.rounds += 1
-            self.traffic.floats_sent += 2 * self.graph.n_edges * values.shape[1]
-            self.meter.exchange(self.traffic, Size.of(values[0]))
+            self.traffic.floats_sent += 2 * self.graph.n_edges * size.floats
+            self.meter.exchange(self.traffic, size)
         return values if self.n_sites == 1 else self._complete(Operation(self._swap_rows(values)))
 
     def _swap_rows(self, values: Tensor) -> Steps:
@@ -161,14 +166,38 @@ class Network(nn.Module):
 
         It is a reduction, and as the method's own way to mix models it also counts toward ``rounds``.
         """
-        self.traffic.rounds += self.sum_rounds
-        self.traffic.floats_sent += (self.graph.n_agents - 1) * (len(part) + size)
-        self._halt_for(Size.of(part), Size.of(part, size))
-        return decide(part) if self.n_sites == 1 else self._complete(self._reduction(part, decide, size))
+        self._count_mix(Size.of(part), Size.of(part, size))
+        return (
+            decide(part) if self.n_sites == 1 else self._complete(self._reduction(part, decide, part.new_empty(size)))
+        )
 
-    def _reduction(self, part: Tensor, decide: Callable[[Tensor], Tensor] | None = None, size: int = 0) -> Operation:
-        tree, adder = self.sites.tree, self.sites.adder
-        return Operation(collectives.reduction(tree, self.rank, part.flatten(), adder, decide, size or part.numel()))
+    def mix_coded(self, rows: Tensor, coder: Coder | None, decide: Callable[[Tensor], Tensor], size: Size) -> Tensor:
+        """The same for the agents' ``rows``, which a ``coder`` may round on each branch, and an answer in bytes."""
+        self._count_mix(coder.size if coder else Size.of(rows[0]), size)
+        if self.n_sites == 1:
+            return decide(climb(self.tree, rows, coder) if coder else rows.sum(0))
+        adder = CodedAdder(coder, self.sites.tree, self.rank) if coder else None
+        return self._complete(self._reduction(rows.sum(0), decide, torch.empty(size.bytes, dtype=torch.uint8), adder))
+
+    @property
+    def coded_links(self) -> int:
+        """How many links a coder has to remember."""
+        return self.graph.n_agents if self.n_sites == 1 else 1 + len(self.sites.tree.children(self.rank))
+
+    def _count_mix(self, up: Size, down: Size) -> None:
+        self.traffic.rounds += self.sum_rounds
+        self.traffic.floats_sent += (self.graph.n_agents - 1) * (up.floats + down.floats)
+        self._halt_for(up, down)
+
+    def _reduction(
+        self,
+        part: Tensor,
+        decide: Callable[[Tensor], Tensor] | None = None,
+        like: Tensor | None = None,
+        adder: Adder | None = None,
+    ) -> Operation:
+        tree, adder, like = self.sites.tree, adder or self.sites.adder, part if like is None else like
+        return Operation(collectives.reduction(tree, self.rank, part.flatten(), adder, decide, like))
 
     def count_earlier_sum(self, size: Size) -> None:
         """Add to the totals a sum that was taken before this network was built."""

@@ -134,7 +134,7 @@ class Sites:
     def _reduce(self, values: Tensor, adder: Adder) -> Tensor:
         if self.size == 1:
             return values
-        steps = collectives.reduction(self.tree, self.rank, values.flatten(), adder, None, values.numel())
+        steps = collectives.reduction(self.tree, self.rank, values.flatten(), adder, None, values)
         return self.complete(collectives.Operation(steps)).view(values.shape)
 
     def complete(self, operation: collectives.Operation, beside: Iterable[collectives.Operation] = ()) -> Any:

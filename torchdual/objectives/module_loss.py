@@ -50,8 +50,8 @@ class RowLoss(nn.Module):
                 if whole.isfinite() and not torch.isclose(whole, by_rows, rtol=slack, atol=slack**2):
                     raise InputError(
                         "loss_fn is not the plain mean of its rows' losses. For class weights or ignored rows, pass an "
-                        "nn.CrossEntropyLoss or nn.NLLLoss itself. Otherwise return one loss a row (reduction='none'), "
-                        "and give any row weights in the shards"
+                        "nn.CrossEntropyLoss or nn.NLLLoss itself. Otherwise use reduction='mean', or return one loss "
+                        "a row (reduction='none') and give any row weights in the shards"
                     )
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdual.errors import InputError
 from torchdual.objectives.base import Operator
+from torchdual.optim.compressed_tree import CompressedTreeMixing
 from torchdual.optim.costs import cheapest_mixing
 from torchdual.optim.gossip import GossipMixing
 from torchdual.optim.mixing import Mixing
@@ -15,7 +16,10 @@ from torchdual.optim.state import DualState, Findings
 from torchdual.optim.tree import TreeMixing
 from torchdual.optim.weighted import WeightedOptimizer
 
-MIXINGS: dict[str, Callable[[Any], Mixing[Any]]] = {"gossip": GossipMixing, "tree": TreeMixing}
+MIXINGS: dict[str, Callable[[Any], Mixing[Any]]] = {
+    "gossip": GossipMixing,
+    "tree": lambda optimizer: (CompressedTreeMixing if optimizer.compression else TreeMixing)(optimizer),
+}
 
 
 class DualFGM(WeightedOptimizer[DualState]):
@@ -43,6 +47,8 @@ class DualFGM(WeightedOptimizer[DualState]):
             neighbours a step, ``"auto"`` for the one with fewer predicted rounds, or a function that builds your own
             :class:`Mixing` from this optimizer. The attribute ``mixing`` names the choice.
         faults: a :class:`Faults`, to simulate lost messages, sleeping agents and failed links.
+        compression: whether to send changes in few bits, or the bits for each number, from 4 to 16. The run still
+            reaches ``tol``. It needs full Hessians.
 
     Example:
         >>> import torchdual as td

@@ -24,6 +24,13 @@ class GossipState(CurvatureState):
     stale: bool = True
     """Whether the next stage begins with a refresh."""
 
+    # With compression: what was last decoded from the own agents and their neighbours
+    heard_models: Tensor = UNSET
+    heard_weights: Tensor = UNSET
+    heard_norms: Tensor = UNSET
+    """Cholesky factors of ``Pⱼ`` and ``Sⱼ``."""
+    norms_are_due: bool = False
+
     # The local problems
     weighted_x: Tensor = UNSET
     """``Sᵢxᵢ``. Passes over the matrices dominate a round's time, so it is kept for all who need it."""

@@ -13,6 +13,7 @@ from torchdual.optim import audit, tuning, weights
 from torchdual.optim.curvature import Full, fits_in_full, least_weights, never_flat
 from torchdual.optim.gossip_state import GossipState
 from torchdual.optim.local import solve_with
+from torchdual.optim.messages import CompressedMessages, Messages
 from torchdual.optim.stage_problem import StageProblem, factor, l1_pull
 from torchdual.optim.weighted import WeightedOptimizer
 
@@ -29,6 +30,7 @@ class Proximal:
     def __init__(self, optimizer: WeightedOptimizer[Any]) -> None:
         self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
         self.form, self.exact, self.l1 = optimizer.form, optimizer.pools_hessians, self.objective.l1_weights
+        self.messages = (CompressedMessages if optimizer.compression else Messages)(optimizer)
         fits = fits_in_full(self.objective, optimizer.defaults["memory_budget"])
         self.own_form = Full(optimizer) if fits and self.form.name in ("scalar", "diagonal") else self.form
         self.first_hops = (
@@ -79,9 +81,9 @@ class Proximal:
             if state.stage and not self.objective.quadratic:
                 state.hessians = own_form.measure(state.x)
             shared = state.hessians if own_form is form else own_form.diagonal(state.hessians)
-            halo = weights.refresh(self.network, form, state, shared, centre)
+            halo = weights.refresh(self.messages, state, shared, centre)
             state.weighted_x, weighted = (form.multiply(state.weight_sums, v) for v in (state.x, centre))
-            state.anchor = self.anchor(weighted, weights.weighted_laplacian(self.network, form, state, halo, weighted))
+            state.anchor = self.anchor(weighted, self._disagreement(state, halo, weighted))
             state.refreshed_stage = state.stage
         if state.stale or state.stiffness != self.stiffness(state):
             state.stale, state.stiffness = False, self.stiffness(state)
@@ -106,9 +108,13 @@ class Proximal:
 
     def share(self, state: GossipState) -> Tensor:
         """One round: ``Σⱼ Mᵢⱼ (xᵢ − xⱼ)`` at the last solutions."""
-        halo = self.network.exchange(state.x)
-        state.disagreement = weights.weighted_laplacian(self.network, self.form, state, halo, state.weighted_x)
+        state.disagreement = self._disagreement(state, self.messages.models(state, state.x), state.weighted_x)
         return state.disagreement
+
+    def _disagreement(self, state: GossipState, halo: Tensor, weighted: Tensor) -> Tensor:
+        if not self.messages.exact:
+            weighted = self.form.multiply(state.weight_sums, halo[: len(weighted)])
+        return weights.weighted_laplacian(self.network, self.form, state, halo, weighted)
 
     def models(self, state: GossipState) -> Tensor:
         """The last solutions as the agents' models: with an L1 term, their proximal points, which have exact zeros."""

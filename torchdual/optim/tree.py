@@ -33,6 +33,7 @@ class TreeMixing(Mixing[TreeState]):
     name = "tree"
     sums_values = True
     state_type = TreeState
+    root_type = Root
 
     def __init__(self, optimizer: WeightedOptimizer[Any], local_solves: bool = True) -> None:
         self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
@@ -86,19 +87,9 @@ class TreeMixing(Mixing[TreeState]):
         return problem.begin(state.x, state.gradient, torch.zeros_like(z), tuning.TREE_FORCING)
 
     def dual_step(self, state: TreeState, x: Tensor, z: Tensor) -> Tensor:
-        report = self._report(state)
-        sizes = [len(part) for part in report]
-
-        def decide(totals: Tensor) -> Tensor:
-            orders, *vectors = Root(self.optimizer, state, self.pace).decide(Report(*totals.split(sizes)))
-            return torch.cat([totals.new_tensor(orders), *vectors])
-
-        answer = self.network.mix(torch.cat(report), decide, len(Orders._fields) + 2 * self.objective.dim)
-        head, vectors = answer.tensor_split([len(Orders._fields)])
-        for name, number in zip(Orders._fields, head.tolist(), strict=True):
-            setattr(state, name, Orders.__annotations__[name](number))
+        orders, state.move, imbalance = self._sum(state)
+        vars(state).update(orders._asdict())
         state.sums += 1
-        state.move, imbalance = vectors.chunk(2)
         if not state.accepted:
             return torch.zeros_like(z)
         state.point, state.imbalance = state.centre, imbalance
@@ -107,15 +98,33 @@ class TreeMixing(Mixing[TreeState]):
             z_next += self.form.multiply(state.hessians, state.point + state.move - x)
         return z - z_next
 
+    def _sum(self, state: TreeState) -> tuple[Orders, Tensor, Tensor]:
+        """What the root answers: its orders, the move and the imbalance."""
+        report, kinds = self._report(state), Orders.__annotations__.values()
+        sizes = [len(part) for part in report]
+
+        def decide(totals: Tensor) -> Tensor:
+            orders, *vectors = self.root_type(self.optimizer, state, self.pace).decide(Report(*totals.split(sizes)))
+            return torch.cat([totals.new_tensor(orders), *vectors])
+
+        answer = self.network.mix(torch.cat(report), decide, len(kinds) + 2 * self.objective.dim)
+        head, move, imbalance = answer.tensor_split([len(kinds), len(kinds) + self.objective.dim])
+        return Orders(*(kind(number) for kind, number in zip(kinds, head.tolist(), strict=True))), move, imbalance
+
+    def _head(self, state: TreeState) -> Tensor:
+        """This site's part of the value, of the gradient calls, and in the first sum of the opening."""
+        value = state.at_centre[:1]
+        parts = [value, state.gradient_calls.sum()[None].to(value)]
+        if not state.sums:
+            parts.append(self.objective.value(torch.zeros_like(state.x)).sum()[None] if state.centre.any() else value)
+            parts.append(value.new_tensor([self.objective.gap_bound().reach() if self.exact else 0.0]))
+        return torch.cat(parts)
+
     def _report(self, state: TreeState) -> Report:
         """This site's part of the sum."""
-        objective, form, first = self.objective, self.form, not state.sums
-        value, gradient = state.at_centre.tensor_split([1])
-        nothing = value[:0]
-        opening = correction = curvature = ladder = terms = nothing
-        if first:
-            origin = objective.value(torch.zeros_like(state.x)).sum()[None] if state.centre.any() else value
-            opening = torch.cat([origin, value.new_tensor([objective.gap_bound().reach() if self.exact else 0.0])])
+        objective, form, gradient = self.objective, self.form, state.at_centre[1:]
+        value, calls, opening = self._head(state).tensor_split([1, 2])
+        correction = curvature = ladder = terms = value[:0]
         state.hessians = UNSET
         if state.solving or (state.value == math.inf and self.local_solves):
             state.hessians = form.measure(state.x)
@@ -127,9 +136,7 @@ class TreeMixing(Mixing[TreeState]):
             ladder = objective.totals_at(state.point + value.new_tensor(tuning.LADDER)[:, None] * state.move)
         if state.proving:
             terms = objective.gap_bound().terms(state.point, state.move)
-        return Report(
-            value, state.gradient_calls.sum()[None].to(value), gradient, opening, correction, curvature, ladder, terms
-        )
+        return Report(value, calls, gradient, opening, correction, curvature, ladder, terms)
 
     def _refreshes(self, state: TreeState) -> bool:
         """Full Hessians travel with every sum, and rough forms with sums 1, 2, 3, 5, 9, 17, …"""

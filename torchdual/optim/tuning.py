@@ -95,6 +95,19 @@ ADJUSTMENT = 1.5
 """The factor by which an audit changes ``σ`` or the length of stages."""
 MOST_HOPS = 8
 
+# Compression
+
+BITS = 5
+"""For each number, if the caller does not say."""
+FIRST_HESSIAN_BITS, ONLY_HESSIAN_BITS = 7, 16
+"""The further bits for a Hessian that has no earlier one to lean on, and for one that no later one corrects."""
+GRADIENT_BITS, NORM_BITS, UNPENALISED_BITS = 12, 4, 24
+"""For a tree's gradients, for the norms in which gossip rounds, and for all numbers without an L2 penalty."""
+CLOSING_GAP = 1e-6
+"""The estimated relative gap from which a tree sends exact gradients, and keeps the Hessian that it has."""
+ROUNDED_SUMS, CLOSING_SUMS, ROUNDED_STAGES = 25, 4, 200
+"""After these a tree's sums are exact, and gossip's changes have 32 bits."""
+
 # The choice of mixing
 
 TREE_SUMS, ROUGH_TREE_SUMS = 7, 50

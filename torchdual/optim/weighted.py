@@ -9,6 +9,7 @@ from torchdual.network import Faults
 from torchdual.objectives.centring import Coordinates
 from torchdual.optim import tuning
 from torchdual.optim.base import DecentralizedOptimizer, S
+from torchdual.optim.compression import asked_bits
 from torchdual.optim.curvature import Form, Full, Scalar, fits_in_full
 from torchdual.optim.local import Oracle
 from torchdual.optim.low_rank import LowRank, affordable_rank
@@ -24,6 +25,8 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
 
     form: Form
     oracle: Oracle
+    compression: int | None = None
+    """The bits for each number of a message, unless they are exact."""
 
     def __init__(
         self,
@@ -36,7 +39,9 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
         oracle: str | Oracle = "auto",
         mixing: str | Callable[[Any], Any] = "auto",
         faults: Faults | None = None,
+        compression: bool | int | None = None,
     ) -> None:
+        self.compression = asked_bits(compression)
         if not share_hessians and curvature != "auto":
             raise InputError(f"curvature={curvature!r} says how to share Hessians, but share_hessians is off")
         if not isinstance(oracle, Oracle):
@@ -72,6 +77,13 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
             )
         make_form = self._choose_form()
         self.pools_hessians = built_in and make_form is Full
+        if self.compression:
+            self.network.sites.require_unmasked("compression, in which every site reads and rounds a partial sum,")
+            if not self.pools_hessians:
+                raise InputError(
+                    "compression rounds in the norm of full Hessians, which this run does not share: leave it out, or "
+                    "use curvature='full' with a built-in mixing"
+                )
         ratio = tuning.OFFSET_RATIO if self.pools_hessians else tuning.ROUGH_OFFSET_RATIO
         self.working, self.coordinates = (
             objective.centred(ratio, self.network.pool) if built_in and centred else (objective, Coordinates())
@@ -103,7 +115,7 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
         return LowRank if affordable_rank(objective, budget) and name != "diagonal" else Form
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "mixing": self.mixing}
+        return {**super().settings(), "mixing": self.mixing, "compression": self.compression}
 
     def comparable(self, saved: dict[str, Any]) -> dict[str, Any]:
         # Format 1 knew gossip only, and gave the printed algorithms none of this constructor's settings.

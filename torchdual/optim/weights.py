@@ -8,6 +8,7 @@ from torchdual.network import Network
 from torchdual.optim import tuning
 from torchdual.optim.curvature import Form
 from torchdual.optim.gossip_state import GossipState
+from torchdual.optim.messages import Messages
 
 
 def hops_to_data(network: Network, sizes: Tensor) -> int:
@@ -16,29 +17,37 @@ def hops_to_data(network: Network, sizes: Tensor) -> int:
     return int(dijkstra(network.graph.to_scipy(), indices=holders, unweighted=True, min_only=True).max())
 
 
-def refresh(network: Network, form: Form, state: GossipState, hessians: Tensor, x: Tensor) -> Tensor:
+def refresh(messages: Messages, state: GossipState, hessians: Tensor, x: Tensor) -> Tensor:
     """Send new weights to the neighbours, in ``1 + state.hops`` rounds. ``x`` rides along; returns its halo.
 
     Sets ``state.weights`` to the ``Pᵢ`` of the halo and ``state.weight_sums`` to the own ``Sᵢ = Σⱼ Mᵢⱼ``.
     """
-    ridge, matrices = form.objective.l2_weights, hessians.clone()
-    form.diagonal(matrices).sub_(ridge)
-    packed = torch.cat([form.objective.sizes()[:, None], form.pack(matrices)], 1)
+    network, form = messages.network, messages.form
+    ridge, sizes, matrices = form.objective.l2_weights, form.objective.sizes()[:, None], hessians.clone()
+    # Only a positive definite matrix can be compressed, so it gets its least weights before it is sent.
+    before, after = (0.0, ridge + state.floor) if messages.exact else (ridge + state.floor, 0.0)
+    form.diagonal(matrices).sub_(ridge).add_(before * sizes.clamp_max(1))
+    packed = form.pack(matrices)
     for _ in range(state.hops):
-        packed = packed - network.laplacian(packed) / network.graph.lambda_max
+        halos = messages.weights(state, packed, sizes, is_model=False)
+        packed, sizes = (_averaged(network, halo) for halo in halos)
     # An agent with few rows, or none, must still carry what others agree on: scale it up to the mean agent's size.
-    packed = packed[:, 1:] / packed[:, :1].clamp(torch.finfo(x.dtype).tiny, 1)
-    message = network.exchange(torch.cat([packed, x], 1))
-    weights = form.unpack(message[:, : packed.shape[1]])
+    packed, halo = messages.weights(state, packed / sizes.clamp(torch.finfo(x.dtype).tiny, 1), x, is_model=True)
+    weights = form.unpack(packed)
     # The weights must also outweigh their own rounding errors, or they are not positive definite.
-    form.diagonal(weights).mul_(1 + 4 * x.shape[1] * torch.finfo(x.dtype).eps).add_(ridge + state.floor)
+    form.diagonal(weights).mul_(1 + 4 * x.shape[1] * torch.finfo(x.dtype).eps).add_(after)
     if len(state.weights):
         weights.lerp_(state.weights, tuning.KEPT_WEIGHTS)
     own = weights[: len(x)]
     # A lone agent has no edges, and keeps its own weight as the norm of its proximal term.
     sums = network.neighbour_sum(weights).addcmul_(network.degrees, own).div_(2) if network.graph.n_edges else own
     state.weights, state.weight_sums = weights, sums
-    return message[:, packed.shape[1] :].contiguous()
+    return halo
+
+
+def _averaged(network: Network, halo: Tensor) -> Tensor:
+    own = halo[: len(network.agents)]
+    return own - (network.degrees * own - network.neighbour_sum(halo)) / network.graph.lambda_max
 
 
 def weighted_laplacian(network: Network, form: Form, state: GossipState, halo: Tensor, weighted: Tensor) -> Tensor:

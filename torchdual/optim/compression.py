@@ -1,0 +1,35 @@
+"""How finely compressed messages are rounded. Errors move a model for good wherever its objective is flat."""
+
+from numbers import Integral
+from typing import Any
+
+from torch import Tensor
+
+from torchdual.errors import InputError
+from torchdual.objectives import Objective
+from torchdual.optim import tuning
+
+
+def asked_bits(compression: Any) -> int | None:
+    if compression is None or isinstance(compression, bool):
+        return tuning.BITS if compression else None
+    if not isinstance(compression, Integral) or not 4 <= int(compression) <= 16:
+        raise InputError(f"compression must be True, or the bits for each number, from 4 to 16, not {compression!r}")
+    return int(compression)
+
+
+def safe_bits(objective: Objective, bits: int, *, first_matrix: bool = False) -> int:
+    """Without an L2 penalty any direction may be flat. A first matrix has no earlier one to lean on."""
+    bits = bits if objective.l2_weights.any() else tuning.UNPENALISED_BITS
+    further = tuning.ONLY_HESSIAN_BITS if objective.quadratic else tuning.FIRST_HESSIAN_BITS
+    return min(32, bits + first_matrix * further)
+
+
+def stiffened(objective: Objective, hessians: Tensor) -> Tensor:
+    """Flat ``hessians``, with curvature where moving all intercepts together has none, as under a softmax."""
+    free, square = (objective.l2_weights == 0).to(hessians), hessians.view(len(hessians), objective.dim, -1)
+    if free.sum() < 2:
+        return hessians
+    apart, together = square.diagonal(dim1=1, dim2=2) @ free, square @ free @ free
+    added = apart * (together <= 1e-6 * apart) / free.sum() ** 2
+    return hessians + added[:, None] * free.outer(free).flatten()
