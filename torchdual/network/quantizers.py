@@ -83,13 +83,13 @@ def encode_matrices(matrices: Tensor, roots: Tensor, bits: int) -> Tensor:
     relative = torch.linalg.solve_triangular(roots, half.mT, upper=False).contiguous()
     relative.diagonal(dim1=1, dim2=2).clamp_min_(1e-20)
     factors = cholesky(relative, 1e-13).tril() + 0 * matrices.sum((1, 2), keepdim=True)  # which keeps a NaN
-    pivots = factors.diagonal(dim1=1, dim2=2)
-    below = (factors / pivots[:, :, None]).tril(-1)
+    pivots = encode_vectors(factors.diagonal(dim1=1, dim2=2).log(), PIVOT_BITS)
+    below = (factors / decode_vectors(pivots, factors.shape[1], PIVOT_BITS).exp().to(factors)[:, :, None]).tril(-1)
     heights = (below.abs().amax(2).log2() / OCTAVES).clamp(-1, 1)
     heights = _rounded(heights + 0.5 / _levels(SCALE_BITS), SCALE_BITS) / _levels(SCALE_BITS)
     rows, columns = torch.tril_indices(*matrices.shape[1:], -1)
     entries = (below / (OCTAVES * heights).exp2()[:, :, None])[:, rows, columns]
-    return torch.cat([encode_vectors(pivots.log(), PIVOT_BITS), _pack(heights, SCALE_BITS), _pack(entries, bits)], 1)
+    return torch.cat([pivots, _pack(heights, SCALE_BITS), _pack(entries, bits)], 1)
 
 
 def decode_matrices(messages: Tensor, roots: Tensor, bits: int) -> Tensor:

@@ -1,7 +1,10 @@
-"""Gossip tunes itself from five sums over a stage, which travel beside the rounds of later stages."""
+"""Gossip tunes itself from six sums over a stage, which travel beside the rounds of later stages."""
 
 import math
 from typing import NamedTuple
+
+import torch
+from torch import Tensor
 
 from torchdual.optim import tuning
 from torchdual.optim.gossip_state import GossipState
@@ -20,6 +23,8 @@ class Audit(NamedTuple):
     """The move again, in the norm of the curvature that it met."""
     drift: float
     """How far that was from what the agents' Hessians said."""
+    leap: float
+    """The move once more, in the norm of the curvature at the start."""
 
 
 def weights_have_drifted(audit: Audit) -> bool:
@@ -54,6 +59,14 @@ def spread_weights(state: GossipState) -> None:
     """Unlike Hessians make some edges weak in some directions. Averaging the weights evens that out."""
     if state.hops < tuning.MOST_HOPS:
         state.hops, state.stale = min(tuning.MOST_HOPS, max(1, 2 * state.hops)), True
+
+
+def adjust_floor(state: GossipState, audit: Audit, least: Tensor, flattens: bool) -> None:
+    """Weights that fade with a saturated loss let agents run away. A floor far above the curvature makes them crawl."""
+    if flattens and audit.leap > tuning.RUNAWAY_LEAP:
+        state.floor, state.stale = torch.maximum(state.floor, tuning.RUNAWAY_FLOOR * state.typical), True
+    elif state.sigma == tuning.LEAST_SIGMA and state.stage >= tuning.FLOOR_STAGE and (state.floor > least).any():
+        state.floor, state.stale = torch.maximum(state.floor / 4, least), True
 
 
 def apply(state: GossipState, audit: Audit, balance: tuple[float, float], exact: bool) -> None:

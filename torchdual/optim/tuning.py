@@ -94,6 +94,10 @@ BALANCE, ADMM_BALANCE = (0.5, 4.0), (0.5, 8.0)
 ADJUSTMENT = 1.5
 """The factor by which an audit changes ``σ`` or the length of stages."""
 MOST_HOPS = 8
+RUNAWAY_LEAP, RUNAWAY_FLOOR = 1e4, 1e-2
+"""A stage that moves the scores by hundreds raises the weights' floor to this part of the curvature at the start."""
+FLOOR_STAGE = 30
+"""From this stage on the floor falls whenever agents crawl."""
 
 # Compression
 

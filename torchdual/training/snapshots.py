@@ -66,6 +66,11 @@ def measure(optimizer: DecentralizedOptimizer, check: Check, trail: Trail) -> No
     if objective.smooth:
         gradient = objective.gradient(point.expand_as(models))
         excess = dot(offsets, objective.gradient(models) - gradient) / 2
+    if (far := values.isposinf()).any():
+        # The mean can overflow on rows at which the agent's own model does well, and the run then still recovers.
+        far &= objective(models).isfinite()[:, None]
+        values, excess = (part.masked_fill(far, torch.finfo(part.dtype).max ** 0.5) for part in (values, excess))
+        gradient = gradient.masked_fill(far, 0.0)
     if l1 is not None:
         excess += (offsets.abs() @ (l1 * (point == 0)))[:, None]
     at_origin = objective(torch.zeros_like(point))[:, None] if math.isnan(trail.origin_value) else values
