@@ -94,6 +94,7 @@ def test_a_signal_to_the_job_stops_it_in_good_order(words, assert_unbroken, tmp_
         os.killpg(command.process.pid, number)
         code, out, err = command.finish()
     assert (code, json.loads(out)["status"], err.count("\n")) == (3, "interrupted", 1)
+    assert json.loads(out)["advice"].startswith(signal.Signals(number).name)
     assert f"resuming at round {json.loads(out)['rounds']}\n" in resume(words, tmp_path)
     assert_unbroken(tmp_path)
 

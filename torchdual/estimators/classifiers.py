@@ -131,8 +131,11 @@ class LogisticBase(DualClassifier):
 
     def _keep(self, objective: LinearObjective, models: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
         weights, intercepts = super()._keep(objective, models)
-        # Softmax ignores a shift of all intercepts. Like scikit-learn, report those that sum to zero.
-        return weights, intercepts - intercepts.mean(-1, keepdims=True) if objective.outputs > 1 else intercepts
+        if objective.outputs == 1:
+            return weights, intercepts
+        # Softmax ignores a shift of all classes. Like scikit-learn, report those that sum to zero.
+        weights = weights if objective.l1 else weights - weights.mean(-2, keepdims=True)
+        return weights, intercepts - intercepts.mean(-1, keepdims=True)
 
     def predict_log_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         scores = self._scores(X, offset)
