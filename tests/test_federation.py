@@ -13,7 +13,8 @@ from scipy.stats import chi2_contingency, chisquare
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 
 import torchdual as td
-from recipes.federation.setup import HOSPITALS, Relay, free_addresses, write_federation
+from recipes.federation.relay import Relay
+from recipes.federation.setup import HOSPITALS, free_addresses, write_federation
 from tests.federations import Site, at_sites, succeeded
 from tests.processes import until
 from tests.reference import classification, pooled_logistic

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import torchdual as td
-from recipes.federation.setup import Relay, free_addresses, identity_flags, write_federation
+from recipes.federation.relay import Relay
+from recipes.federation.setup import free_addresses, identity_flags, write_federation
 from tests.federations import at_sites, succeeded
 from tests.processes import Command, linux_only
 from tests.reference import classification, pooled_logistic

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import torchdual as td
-from recipes.federation.setup import HEART, HOSPITALS, identity_flags, start, write_federation
+from recipes.federation.setup import HEART, HOSPITALS, hospital_files, identity_flags, start, write_federation
 
 
 def main() -> None:
@@ -17,12 +17,7 @@ def main() -> None:
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("TORCHDUAL_DATA", "../shared/data"), help="default: $TORCHDUAL_DATA"
     )
-    data = parser.parse_args().data
-    files = [data / f"processed.{name}.data" for name in HOSPITALS]
-    if not all(file.is_file() for file in files):
-        sys.exit(
-            f"error: put the UCI heart disease files, such as {files[0].name}, in the folder that TORCHDUAL_DATA names"
-        )
+    files = hospital_files(parser.parse_args().data)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         federation = write_federation(folder, HOSPITALS)

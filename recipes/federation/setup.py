@@ -1,13 +1,14 @@
-"""Keys, a federation file and commands for sites on this machine, and a relay whose link can be cut."""
+"""Keys, a federation file and commands for sites on this machine."""
 
 import contextlib
 import itertools
 import json
+import multiprocessing
 import socket
 import subprocess
 import sys
-import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchdual.federation.keys import generate
 
 HOSPITALS = ("cleveland", "hungarian", "switzerland", "va")
 HEART = ("--target", "-1", "--positive", "1,2,3,4")
+CONTEXT = multiprocessing.get_context("forkserver")
 
 
 def free_addresses(count: int) -> list[str]:
@@ -52,62 +54,32 @@ def start(*words: Any, prefix: Sequence[str] = ()) -> "subprocess.Popen[str]":
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
-class Relay:
-    """Passes connections from ``address`` on to ``target``, and keeps a ``capture`` of their bytes."""
+def fork(function: Callable[..., Any], *arguments: Any) -> BaseProcess:
+    """Start a process that need not import torch anew."""
+    CONTEXT.set_forkserver_preload(["torchdual.estimators", "torchdual.federation", "torchdual.cli.train"])
+    (process := CONTEXT.Process(target=function, args=arguments, daemon=True)).start()
+    return process
 
-    def __init__(self, target: str) -> None:
-        self._target, self._server = (
-            ("127.0.0.1", int(target.rpartition(":")[2])),
-            socket.create_server(("127.0.0.1", 0)),
-        )
-        self.address, self.capture = f"127.0.0.1:{self._server.getsockname()[1]}", bytearray()
-        self._open: list[socket.socket] = []
-        self._is_cut = False
-        threading.Thread(target=self._accept, daemon=True).start()
 
-    def cut(self, seconds: float, *, silently: bool) -> None:
-        """Lose all bytes for a while, and then the connections. Unless ``silently``, those break at once."""
+def _answer(line: Any, function: Callable[..., Any], *arguments: Any) -> None:
+    line.send(function(*arguments))
 
-        def mend() -> None:
-            self._hang_up()
-            self._is_cut = False
 
-        self._is_cut = True
-        if not silently:
-            self._hang_up()
-        timer = threading.Timer(seconds, mend)
-        timer.daemon = True
-        timer.start()
+def at_each_site(count: int, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """What ``function(rank, *arguments)`` returns in ``count`` processes at once."""
+    lines = []
+    for rank in range(count):
+        ours, theirs = CONTEXT.Pipe(duplex=False)
+        lines.append((ours, fork(_answer, theirs, function, rank, *arguments)))
+        theirs.close()
+    answers = [line.recv() for line, _ in lines]
+    for _, process in lines:
+        process.join()
+    return answers
 
-    def close(self) -> None:
-        self._open.append(self._server)
-        self._hang_up()
 
-    def _hang_up(self) -> None:
-        while self._open:
-            with contextlib.suppress(OSError, IndexError), self._open.pop() as end:
-                end.shutdown(socket.SHUT_RDWR)
-
-    def _accept(self) -> None:
-        with contextlib.suppress(OSError):
-            while True:
-                near = self._server.accept()[0]
-                try:
-                    far = socket.create_connection(self._target)
-                except OSError:
-                    near.close()
-                    continue
-                self._open += [near, far]
-                for ends in ((near, far), (far, near)):
-                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    threading.Thread(target=self._pass, args=ends, daemon=True).start()
-
-    def _pass(self, source: socket.socket, sink: socket.socket) -> None:
-        with contextlib.suppress(OSError):
-            while data := source.recv(2**16):
-                if not self._is_cut:
-                    self.capture += data
-                    sink.sendall(data)
-        with contextlib.suppress(OSError):
-            if not self._is_cut:
-                sink.shutdown(socket.SHUT_RDWR)
+def hospital_files(folder: Path) -> list[Path]:
+    files = [folder / f"processed.{name}.data" for name in HOSPITALS]
+    if not all(file.is_file() for file in files):
+        sys.exit(f"error: put the UCI heart disease files, such as {files[0].name}, where TORCHDUAL_DATA points")
+    return files

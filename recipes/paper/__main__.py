@@ -10,7 +10,7 @@ import pandas as pd
 
 import torchdual as td
 from recipes.paper import barycenter, figures, logistic, ridge, tradeoff, wide
-from recipes.paper.record import Session
+from recipes.paper.results import Results
 
 EXPERIMENTS = {
     "ridge": (ridge.run, ridge.draw),
@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         (run, draw), folder = EXPERIMENTS[name], options.out / name
         try:
             if not options.redraw:
-                run(Session(folder, options.quick, Path(options.data) if options.data else None, options.longer))
+                run(Results(folder, options.quick, Path(options.data) if options.data else None, options.longer))
             curves, summary = (pd.read_csv(folder / f"{table}.csv") for table in ("curves", "summary"))
         except (td.InputError, OSError) as error:
             print(f"{name}: {error}", file=sys.stderr)

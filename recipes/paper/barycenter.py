@@ -7,13 +7,13 @@ from matplotlib.figure import Figure
 import torchdual as td
 from recipes.paper import figures
 from recipes.paper.race import Race, topologies
-from recipes.paper.record import Session
+from recipes.paper.results import Results
 
 SCALING_TARGET = 1e-3
 
 
-def run(session: Session) -> None:
-    sizes, shown, budget = ((4,), 4, 20) if session.quick else ((10, 20, 40, 100), 100, 9000 * session.longer)
+def run(results: Results) -> None:
+    sizes, shown, budget = ((4,), 4, 20) if results.quick else ((10, 20, 40, 100), 100, 9000 * results.longer)
     cases = [("convergence", shown, 1e-10, budget), *(("scaling", size, SCALING_TARGET, budget // 3) for size in sizes)]
     for problem, n_agents, target, rounds in cases:
         distributions = np.random.default_rng(0).dirichlet(np.ones(10), n_agents)
@@ -21,11 +21,11 @@ def run(session: Session) -> None:
         for topology, graph in topologies(n_agents).items():
             race = Race(td.paper.KLBarycenter(distributions), graph, mean / mean.sum(), target, rounds)
             R = td.paper.algorithm(4, race.objective, graph).plan.R
-            for weight in (1e-4,) if session.quick else (1e-2, 1e-4, 1e-6, 1e-8):
+            for weight in (1e-4,) if results.quick else (1e-2, 1e-4, 1e-6, 1e-8):
                 trace = race.printed(4, eps=4 * R**2 * weight)  # the listing's μ̂ is ε/(4R²)
-                session.add(race, problem, topology, "Algorithm 4", f"μ̂ = {weight:.0e}", trace)
+                results.add(race, problem, topology, "Algorithm 4", f"μ̂ = {weight:.0e}", trace)
             for method, variant, trace in race.pair("dual ascent", td.DualAscent, None, budget // 20):
-                session.add(race, problem, topology, method, variant, trace)
+                results.add(race, problem, topology, method, variant, trace)
 
 
 def draw(curves: pd.DataFrame, summary: pd.DataFrame) -> Figure:

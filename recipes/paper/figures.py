@@ -38,7 +38,7 @@ def _style(method: str, variant: str, shades: Sequence[str]) -> dict[str, Any]:
     label = method if variant == "default" else f"{method}, {variant}"
     if variant in shades:
         return {"label": label, "color": colormaps["Greys"](0.25 + 0.75 * (shades.index(variant) + 1) / len(shades))}
-    line = "--" if variant == "paper's step" else "-"
+    line = {"paper's step": "--", "tree": ":"}.get(variant, "-")
     ours = method not in COLOURS
     return {"label": label, "color": COLOURS.get(method, "black"), "linestyle": line, "linewidth": 2.2 if ours else 1.3}
 

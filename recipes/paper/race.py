@@ -54,6 +54,8 @@ class Race:
     def follow(self, iterates: Iterable[tuple[int, np.ndarray]], budget: float = math.inf) -> Trace:
         trace, scale = Trace(), np.linalg.norm(self.optimum)
         for rounds, models in iterates:
+            if trace.rounds and rounds > self.budget:
+                break
             trace.rounds.append(rounds)
             trace.distance.append(_farthest(models - self.optimum) / scale)
             trace.consensus.append(_farthest(models - models.mean(0)) / scale)
@@ -70,10 +72,10 @@ class Race:
         def iterates() -> Iterator[tuple[int, np.ndarray]]:
             while True:
                 optimizer.step()
-                yield optimizer.traffic.rounds, models
+                yield optimizer.traffic.total_rounds, models
 
         trace = self.follow(iterates(), budget)
-        trace.step, trace.floats_sent = optimizer.defaults.get("step", math.nan), optimizer.traffic.floats_sent
+        trace.step, trace.floats_sent = optimizer.defaults.get("step", math.nan), optimizer.traffic.total_floats
         trace.gradient_calls = int(optimizer.run_state["gradient_calls"].max())
         return trace
 
@@ -106,7 +108,11 @@ class Race:
         for name, method in {"Acc-DNGD": td.AccDNGD, "EXTRA": td.EXTRA, "DIGing": td.DIGing}.items():
             yield from self.pair(name, method, PAPER_STEPS[name] * step_scale, horizon)
         yield "NIDS", "tuned", self.tune(td.NIDS, horizon)
-        yield "DualFGM", "default", self.run(td.DualFGM)
+        yield from self.ours()
+
+    def ours(self) -> Iterator[tuple[str, str, Trace]]:
+        for mixing in ("gossip", "tree"):
+            yield "DualFGM", mixing, self.run(td.DualFGM, mixing=mixing)
 
     def printed(self, number: int, **options: Any) -> Trace:
         """A printed algorithm. Its inner loop is cut to what the target needs, a fraction of the theorem's ``T``."""

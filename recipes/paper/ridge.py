@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import torchdual as td
 from recipes.paper import figures
 from recipes.paper.race import Race, topologies
-from recipes.paper.record import Session
+from recipes.paper.results import Results
 
 TARGET = 1e-10
 
@@ -27,11 +27,11 @@ def problem(graph: td.Graph, target: float = TARGET, budget: int = 10_000) -> Ra
     return Race(objective, graph, optimum, target, budget)
 
 
-def run(session: Session) -> None:
-    sizes, shown = ((4,), 4) if session.quick else ((10, 20, 40, 100), 100)
+def run(results: Results) -> None:
+    sizes, shown = ((4,), 4) if results.quick else ((10, 20, 40, 100), 100)
     for n_agents in sizes:
         for topology, graph in topologies(n_agents).items():
-            race = problem(graph, 1e-2, 12) if session.quick else problem(graph, budget=3000 * session.longer)
+            race = problem(graph, 1e-2, 12) if results.quick else problem(graph, budget=3000 * results.longer)
             ours = race.printed(3, eps=1e-12)
             horizon = ours.rounds[-1]
             runs = [
@@ -43,7 +43,7 @@ def run(session: Session) -> None:
                 iterates = enumerate((x[None].numpy() for x in td.paper.fgm(race.objective)), 1)
                 runs.append(("centralized FGM", "default", race.follow(iterates)))
             for method, variant, trace in runs:
-                session.add(race, "ridge", topology, method, variant, trace)
+                results.add(race, "ridge", topology, method, variant, trace)
 
 
 def draw(curves: pd.DataFrame, summary: pd.DataFrame) -> Figure:

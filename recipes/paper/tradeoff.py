@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import torchdual as td
 from recipes.paper import figures
 from recipes.paper.race import Race, topologies
-from recipes.paper.record import Session
+from recipes.paper.results import Results
 from recipes.paper.ridge import rows
 
 TARGET = 1e-4
@@ -19,8 +19,8 @@ METHODS = {
 }
 
 
-def run(session: Session) -> None:
-    n_agents, flatnesses = (3, (1, 3)) if session.quick else (10, (1, 10, 100))
+def run(results: Results) -> None:
+    n_agents, flatnesses = (3, (1, 3)) if results.quick else (10, (1, 10, 100))
     for flatness in flatnesses:
         H, b = rows(n_agents, 3, 100)
         H[:100, 0] /= flatness**0.5  # agent 0 learns little about the first feature
@@ -29,11 +29,11 @@ def run(session: Session) -> None:
         )
         for topology, graph in topologies(n_agents).items():
             race = Race(
-                objective, graph, np.linalg.lstsq(H, b)[0], 0.1 if session.quick else TARGET, 500_000 * session.longer
+                objective, graph, np.linalg.lstsq(H, b)[0], 0.1 if results.quick else TARGET, 500_000 * results.longer
             )
             for method, (number, options) in METHODS.items():
                 trace = race.printed(number, **options)
-                session.add(race, f"flatness {flatness}", topology, method, "default", trace)
+                results.add(race, f"flatness {flatness}", topology, method, "default", trace)
 
 
 def draw(curves: pd.DataFrame, summary: pd.DataFrame) -> Figure:

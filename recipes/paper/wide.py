@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 import torchdual as td
 from recipes.paper import figures
 from recipes.paper.race import PAPER_STEPS, Race, topologies
-from recipes.paper.record import Session
+from recipes.paper.results import Results
 from recipes.paper.ridge import rows
 
 TARGET = 1e-8
 
 
-def run(session: Session) -> None:
-    sizes, budget = (((4, 12),), 12) if session.quick else (((50, 20), (100, 50)), 6000 * session.longer)
+def run(results: Results) -> None:
+    sizes, budget = (((4, 12),), 12) if results.quick else (((50, 20), (100, 50)), 6000 * results.longer)
     for n_agents, features in sizes:
         H, b = rows(n_agents, features, 10)
         objective, optimum = td.paper.WideLeastSquares(td.split(H, b, n_agents)), np.linalg.lstsq(H, b)[0]
@@ -27,13 +27,14 @@ def run(session: Session) -> None:
             assert R_x is not None
             for weight in (1e-3, 1e-4, 1e-5, 1e-6):
                 trace = race.printed(5, eps=weight * R_x**2)  # the listing's μ̂ is ε/R_x²
-                session.add(race, problem, topology, "Algorithm 5", f"μ̂ = {weight:.0e}", trace)
+                results.add(race, problem, topology, "Algorithm 5", f"μ̂ = {weight:.0e}", trace)
             # The paper gives no step for this form of Acc-DNGD, so it gets the one of the other experiments.
             constant, horizon = partial(td.AccDNGD, decay=0.0), budget // 10
             for method, variant, trace in race.pair("Acc-DNGD", constant, PAPER_STEPS["Acc-DNGD"], horizon):
-                session.add(race, problem, topology, method, variant, trace)
-            session.add(race, problem, topology, "NIDS", "tuned", race.tune(td.NIDS, horizon))
-            session.add(race, problem, topology, "DualFGM", "default", race.run(td.DualFGM))
+                results.add(race, problem, topology, method, variant, trace)
+            results.add(race, problem, topology, "NIDS", "tuned", race.tune(td.NIDS, horizon))
+            for method, variant, trace in race.ours():
+                results.add(race, problem, topology, method, variant, trace)
 
 
 def draw(curves: pd.DataFrame, summary: pd.DataFrame) -> Figure:

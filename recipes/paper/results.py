@@ -14,7 +14,7 @@ from recipes.paper.race import Race, Trace
 POINTS = 150
 
 
-class Session:
+class Results:
     """One experiment's settings and output folder. The files are complete after every run, should it be cut short."""
 
     def __init__(self, folder: Path, quick: bool, data: Path | None, longer: int = 1) -> None:
