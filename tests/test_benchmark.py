@@ -4,11 +4,20 @@ from pathlib import Path
 
 import pandas as pd
 
+from recipes.bench.problems import synthetic
+from recipes.bench.suite import POOLED, compare
+
 
 def test_every_contender_reaches_the_gap_on_an_easy_problem(tmp_path):
     command = [sys.executable, "-m", "recipes.bench", "quick", "--out", tmp_path]
     subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
     table = pd.read_csv(tmp_path / "quick.csv")
-    assert len(table) == 7
+    assert len(table) == 8
     assert table["gap"].max() <= 1e-8
     assert (tmp_path / "quick.png").stat().st_size > 1000
+
+
+def test_the_suite_takes_a_pooled_solver_that_reaches_the_gap():
+    row = compare(synthetic(300, 4, 3).solve())
+    assert row["fastest pooled"] in POOLED
+    assert 0.5 < row["× Newton's rounds"] <= 1

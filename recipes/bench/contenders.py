@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from threadpoolctl import threadpool_limits
 
 import torchdual as td
@@ -34,36 +33,44 @@ def ours(problem: Problem, solver: str, options: dict[str, Any] | None = None, m
 
     (optimizer, result), seconds = timed(train)
     peak, models = peak_megabytes(), optimizer.objective.models.detach().numpy()
+    models = np.unique(models, axis=0) if result.mixing == "tree" else models
     if len(models) * len(problem.y) > 1e8:  # too many to evaluate: take those that a second-order model ranks worst
         offsets = models - result.model.numpy()
         hessian = optimizer.objective.hessian(optimizer.objective.models.detach()).sum(0).numpy()
         models = models[np.argsort(((offsets @ hessian) * offsets).sum(1))[-20:]]
     gap = problem.gap(models)
-    counts = {"rounds": result.rounds, "floats": result.floats_sent, "gradients": result.gradient_calls}
-    counts["reductions"] = result.reductions
+    counts = {"rounds": result.total_rounds, "floats": result.total_floats, "gradients": result.gradient_calls}
     return {"reached": result.converged and gap <= TOL, "gap": gap, **counts, "seconds": seconds, "peak MB": peak}
 
 
-def pooled(problem: Problem, solver: str) -> Row:
-    """The fewest iterations (within 3%) that reach the gap, on the faster of one thread and all."""
+def fewest_iterations(problem: Problem, solver: str, X: Any, seconds: float = math.inf) -> tuple[Any, float]:
+    """A pooled model with the fewest iterations (within 3%) that reach the gap, or None; and its gap."""
 
     def gap_after(iterations: int) -> float:
-        model = problem.pooled(solver=solver, tol=1e-16, max_iter=iterations).fit(problem.X, problem.y)
+        model = problem.pooled(solver=solver, tol=1e-16, max_iter=iterations).fit(X, problem.y)
         return problem.gap(flatten(model.coef_, model.intercept_))
 
+    low, high, start = 0, 4, time.perf_counter()
+    while (gap := gap_after(high)) > TOL:
+        if high > 8000 or time.perf_counter() - start > seconds:
+            return None, gap
+        low, high, start = high, 2 * high, time.perf_counter()
+    while high - low > max(1, 0.03 * high):
+        middle = (low + high) // 2
+        low, high = (low, middle) if gap_after(middle) <= TOL else (middle, high)
+    return problem.pooled(solver=solver, tol=1e-16, max_iter=high), gap_after(high)
+
+
+def pooled(problem: Problem, solver: str) -> Row:
     with threadpool_limits(1):
-        low, high = 0, 8
-        while (gap := gap_after(high)) > TOL and high < 8000:
-            low, high = high, 2 * high
-        while gap <= TOL and high - low > max(1, 0.03 * high):
-            middle = (low + high) // 2
-            low, high = (low, middle) if gap_after(middle) <= TOL else (middle, high)
-        gap = gap_after(high) if gap <= TOL else gap
-    times, model = [], problem.pooled(solver=solver, tol=1e-16, max_iter=high)
-    for threads in {1, torch.get_num_threads()}:
-        with threadpool_limits(threads):
-            times.append(timed(lambda: model.fit(problem.X, problem.y))[1])
-    return {"reached": gap <= TOL, "gap": gap, "gradients": int(model.n_iter_[0]), "seconds": min(times)}
+        model, gap = fewest_iterations(problem, solver, problem.X)
+        seconds = timed(lambda: model.fit(problem.X, problem.y))[1] if model else math.nan
+    return {
+        "reached": gap <= TOL,
+        "gap": gap,
+        "gradients": int(model.n_iter_[0]) if model else None,
+        "seconds": seconds,
+    }
 
 
 def _race(problem: Problem, build: Callable[[Any], Any], rounds: int) -> Row:
@@ -79,7 +86,7 @@ def _race(problem: Problem, build: Callable[[Any], Any], rounds: int) -> Row:
         if gap == math.inf or (gap <= TOL and problem.gap(models) <= TOL):
             break
     gap, traffic = problem.gap(models), optimizer.traffic
-    counts = {"rounds": traffic.rounds, "floats": traffic.floats_sent}
+    counts = {"rounds": traffic.total_rounds, "floats": traffic.total_floats}
     gradients = int(optimizer.run_state["gradient_calls"].max())
     return {"reached": gap <= TOL, "gap": gap, **counts, "gradients": gradients, "seconds": seconds}
 

@@ -1,23 +1,29 @@
-"""What single parts cost: a round, a spectrum, a user's module, and logging."""
+"""What single parts cost: a round, a spectrum, a user's module, an oracle, logging, cross-validation, and threads."""
 
-import statistics
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
+from sklearn.linear_model import LogisticRegressionCV
+from sklearn.model_selection import StratifiedKFold
 from torch import nn
 
 import torchdual as td
-from recipes.bench.measure import Row
+from recipes.bench.measure import Row, in_turns, timed
 from recipes.bench.problems import TOL, Problem
 from torchdual.data.splits import group
 
-ROUNDS, PAIRS = 40, 5
+ROUNDS = 40
 
 
 def per_round(problem: Problem) -> Row:
-    optimizer = td.DualFGM(problem.objective(), problem.graph)
+    optimizer = td.DualFGM(problem.objective(), problem.graph, mixing="gossip")
     optimizer.step()
     start, first = time.perf_counter(), optimizer.traffic.rounds
     while optimizer.traffic.rounds < ROUNDS:
@@ -31,21 +37,50 @@ def spectrum(graph: td.Graph) -> Row:
 
 
 def _side_by_side(plain: Callable[[], Any], other: Callable[[], Any]) -> Row:
-    """Alternate the two, so that both meet the same noise. The first pair only warms up."""
-    pairs = []
-    for _ in range(1 + PAIRS):
-        marks = [time.perf_counter()]
-        for job in (plain, other):
-            if not job().converged:
-                raise RuntimeError("a timed run did not converge")
-            marks.append(time.perf_counter())
-        pairs.append((marks[1] - marks[0], marks[2] - marks[1]))
-    ratio = statistics.median(second / first for first, second in pairs[1:])
-    return {"plain seconds": statistics.median(first for first, _ in pairs[1:]), "ratio": ratio}
+    first, second = in_turns(plain, other)
+    return {"plain seconds": first, "ratio": second / first}
 
 
-def _train(problem: Problem, objective: Any, **options: Any) -> td.Result:
-    return td.fit(td.DualFGM(objective, problem.graph), tol=TOL, progress=False, **options)
+def _train(problem: Problem, objective: Any, log_dir: str | None = None, **options: Any) -> td.Result:
+    result = td.fit(td.DualFGM(objective, problem.graph, **options), tol=TOL, progress=False, log_dir=log_dir)
+    if not result.converged:
+        raise RuntimeError("a timed run did not converge")
+    return result
+
+
+def oracle(problem: Problem, mixing: str) -> Row:
+    plain, other = (
+        lambda name=name: _train(problem, problem.objective(), oracle=name, mixing=mixing) for name in ("lbfgs", "fgm")
+    )
+    return {**_side_by_side(plain, other), "ratio of rounds": other().total_rounds / plain().total_rounds}
+
+
+def cross_validation(problem: Problem) -> Row:
+    """scikit-learn keeps its default tolerance, at which it is far from a gap of 1e-8, and gets its fastest solver."""
+    folds = list(StratifiedKFold(5).split(problem.X, problem.y))
+    solvers = [LogisticRegressionCV(cv=folds, solver=name) for name in ("lbfgs", "newton-cg", "newton-cholesky")]
+    theirs = min(solvers, key=lambda model: timed(lambda: model.fit(problem.X, problem.y))[1])
+    ours = td.DualLogisticRegressionCV(cv=folds, graph=problem.graph)
+    first, second = in_turns(
+        lambda: theirs.fit(problem.X, problem.y), lambda: ours.fit(problem.X, problem.y, agents=problem.owners), turns=3
+    )
+    rounds = ours.result_.total_rounds / _train(problem, problem.objective()).total_rounds
+    note = f"{theirs.solver}; {'the same' if np.isclose(ours.C_, theirs.C_[0]) else 'another'} C"
+    return {"plain seconds": first, "ratio": second / first, "ratio of rounds": rounds, "note": note}
+
+
+def threads(problem: Problem) -> Row:
+    """All cores against one, while another process keeps one busy."""
+
+    def train(count: int) -> None:
+        torch.set_num_threads(count)
+        _train(problem, problem.objective())
+
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            return _side_by_side(lambda: train(1), lambda: train(os.cpu_count() or 1))
+        finally:
+            busy.kill()
 
 
 def module(problem: Problem) -> Row:

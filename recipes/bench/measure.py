@@ -27,6 +27,17 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
     return result, statistics.median(times)
 
 
+def in_turns(*jobs: Callable[[], Any], turns: int = 7) -> list[float]:
+    """Each job's median time. They alternate, so that all meet the same noise, and the first turn only warms up."""
+    times: list[list[float]] = [[] for _ in jobs]
+    for _ in range(1 + turns):
+        for job, own in zip(jobs, times, strict=True):
+            start = time.perf_counter()
+            job()
+            own.append(time.perf_counter() - start)
+    return [statistics.median(own[1:]) for own in times]
+
+
 def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 

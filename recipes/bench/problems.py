@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.datasets import load_breast_cancer, load_svmlight_file
+from scipy.special import log_softmax
+from sklearn.datasets import load_breast_cancer, load_digits, load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -39,7 +40,7 @@ class Problem:
         return self
 
     def pooled(self, **options: Any) -> Any:
-        return LogisticRegression(C=self.C, fit_intercept=self.intercept, **options)
+        return LogisticRegression(C=self.C, fit_intercept=self.intercept, random_state=0, **options)
 
     def objective(self) -> td.Logistic:
         shards = group(self.owners, self.graph.n_agents, self.X, self.y)
@@ -48,11 +49,18 @@ class Problem:
     def values(self, models: np.ndarray) -> np.ndarray:
         """The pooled objective at each row of ``models``, which holds the weights and then any intercept."""
         width, values = self.X.shape[1], []
+        if self.y.min() == 0:  # the classes of a softmax, each of which has a row of ``models``
+            tables = models.reshape(-1, self.y.max() + 1, width + 1)
+            return np.array([self._softmax_value(table[:, :width], table[:, width]) for table in tables])
         for batch in np.array_split(models, -(-len(models) * len(self.y) // 2**23)):
             weights = batch[:, :width]
             margins = self.y[:, None] * (self.X @ weights.T + batch[:, width:].sum(1))
             values.append(np.logaddexp(0, -margins).mean(0) + (weights**2).sum(1) / (2 * self.C * len(self.y)))
         return np.concatenate(values)
+
+    def _softmax_value(self, weights: np.ndarray, intercepts: np.ndarray) -> float:
+        losses = -log_softmax(self.X @ weights.T + intercepts, axis=1)[np.arange(len(self.y)), self.y]
+        return losses.mean() + np.square(weights).sum() / (2 * self.C * len(self.y))
 
     def gap(self, models: np.ndarray) -> float:
         """The true relative gap at the worst of ``models``."""
@@ -67,8 +75,8 @@ def flatten(weights: np.ndarray, intercepts: Any) -> np.ndarray:
 
 @cache
 def _rows(folder: Path, name: str) -> tuple[Any, np.ndarray]:
-    if name == "breast cancer":
-        return load_breast_cancer(return_X_y=True)
+    if bundled := {"breast cancer": load_breast_cancer, "digits": load_digits}.get(name):
+        return bundled(return_X_y=True)
     if name.endswith(" pairs"):  # the products of pairs of features, on the first 8,000 rows
         X, y = _rows(folder, name.removesuffix(" pairs"))
         return PolynomialFeatures(interaction_only=True, include_bias=False).fit_transform(X[:8000]), y[:8000]
@@ -76,6 +84,7 @@ def _rows(folder: Path, name: str) -> tuple[Any, np.ndarray]:
     if not path.is_file():
         raise td.InputError(f"{path} is missing: put the LIBSVM collection's file there")
     X, y = load_svmlight_file(path)
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # sag and saga take no others
     return X, y <= 52 if name == "sector" else y
 
 
@@ -92,7 +101,8 @@ def load(
     X, y = _rows(folder, data)
     if width:
         X = sp.csr_array(X[:, np.sort(np.argsort(-X.getnnz(0), kind="stable")[:width])])
-    y, graph = np.where(y == y.max(), 1, -1), as_graph(graph, n_agents)
+    classes, y = np.unique(y, return_inverse=True)
+    y, graph = 2 * y - 1 if len(classes) == 2 else y, as_graph(graph, n_agents)
     words = [data, f"{width:,} features" if width else "", f"{graph.name} {n_agents}", split]
     words += [f"C={model['C']:g}" if "C" in model else "", "" if model.get("intercept", True) else "no intercept"]
     return Problem(", ".join(filter(None, words)), X, y, graph, deal(y, n_agents, split), **model).solve()

@@ -3,19 +3,23 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-REFERENCE = "pooled lbfgs"
-PANELS = {"rounds": "rounds", "floats": "floats sent", "seconds": "seconds"}
+MARKS = "osD^v<>PX*"
+PANELS = {"rounds": "total rounds", "floats": "total floats", "seconds": "seconds"}
 
 
 def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
-    """Add each row's time as a multiple of pooled lbfgs's on the same problem, where that reached the gap."""
-    if "reached" not in table or REFERENCE not in set(table["method"]):
+    """Add each row's time over the fastest pooled solver's on the same problem, or the ratios' geometric means."""
+    if ratios := [column for column in table if column.startswith("×")]:
+        means = {"problem": "geometric mean", **np.exp(np.log(table[ratios]).mean())}
+        return pd.concat([table, pd.DataFrame([means])], ignore_index=True)
+    if "reached" not in table or not (pooled := table["method"].str.startswith("pooled") & table["reached"]).any():
         return table
-    reference = table[(table["method"] == REFERENCE) & table["reached"]].set_index("problem")["seconds"]
-    return table.assign(**{"× lbfgs": table["seconds"] / table["problem"].map(reference)})
+    reference = table[pooled].groupby("problem")["seconds"].min()
+    return table.assign(**{"× pooled": table["seconds"] / table["problem"].map(reference)})
 
 
 def _cell(value: Any) -> str:
@@ -46,8 +50,8 @@ def plot(table: pd.DataFrame, path: Path) -> None:
             rows, colour = table[table["method"] == method], f"C{index}"
             heights = rows["problem"].map(problems.index) + 0.07 * (index - len(methods) / 2)
             fills = [colour if reached else "white" for reached in rows["reached"]]
-            axes.scatter(rows[column], heights, marker="osD^v<>P"[index], c=fills, edgecolors=colour)
-            axes.plot([], [], "osD^v<>P"[index], color=colour, label=method)
+            axes.scatter(rows[column], heights, marker=MARKS[index], c=fills, edgecolors=colour)
+            axes.plot([], [], MARKS[index], color=colour, label=method)
         axes.set(xscale="log", xlabel=label)
         axes.set_yticks([row + 0.5 for row in range(len(problems))], minor=True)
         axes.grid(which="minor", axis="y", alpha=0.4)

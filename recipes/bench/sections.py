@@ -6,14 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import torchdual as td
-from recipes.bench import contenders, costs
+from recipes.bench import contenders, costs, links
 from recipes.bench.measure import Row, isolated
 from recipes.bench.problems import Problem, load, synthetic
+from recipes.bench.suite import compare
 from torchdual.data.graphs import read_graph
 
-OURS = {"DualFGM": "fgm", "ADMM": "admm"}
+OURS = {"DualFGM": ("fgm", {}), "DualFGM, gossip": ("fgm", {"mixing": "gossip"}), "ADMM": ("admm", {})}
+SUITE = [
+    ("a9a", "ring", 16),
+    ("a9a", "ring", 4),
+    ("breast cancer", "ring", 16),
+    ("ijcnn1", "ring", 16),
+    ("mushrooms", "erdos_renyi", 100),
+    ("heart_scale", "ring", 100),
+    ("digits", "ring", 8),
+    ("dna.scale", "ring", 8),
+    ("letter.scale", "ring", 8),
+]
 PEER_PATIENCE = 60
-"""The peer runs for this many times DualFGM's time."""
+"""The peer runs for this many times gossip's time."""
 
 
 def _graph(path: Path) -> td.Graph:
@@ -25,8 +37,8 @@ def _row(problem: Problem, method: str, job: Callable[..., Row], *arguments: Any
 
 
 def _ours(problem: Problem) -> Iterator[Row]:
-    for method, solver in OURS.items():
-        yield _row(problem, method, contenders.ours, solver)
+    for method, settings in OURS.items():
+        yield _row(problem, method, contenders.ours, *settings)
 
 
 def _everyone(problem: Problem, peer: Path | None = None) -> Iterator[Row]:
@@ -39,7 +51,13 @@ def _everyone(problem: Problem, peer: Path | None = None) -> Iterator[Row]:
     if not problem.intercept:  # a free intercept is outside Algorithm 7's class, and the peer's penalty
         yield _row(problem, "Algorithm 7", contenders.printed)
         if peer:
-            yield _row(problem, "decent-bench NIDS", contenders.peer, str(peer), PEER_PATIENCE * ours[0]["seconds"])
+            yield _row(problem, "decent-bench NIDS", contenders.peer, str(peer), PEER_PATIENCE * ours[1]["seconds"])
+
+
+def suite(options: Namespace) -> Iterator[Row]:
+    for case in SUITE:
+        problem = load(options.data, *case)
+        yield {"problem": problem.name.removesuffix(", label"), **compare(problem)}
 
 
 def race(options: Namespace) -> Iterator[Row]:
@@ -48,7 +66,6 @@ def race(options: Namespace) -> Iterator[Row]:
     yield from _everyone(load(data, "a9a", split="random", intercept=False), options.peer)
     yield from _everyone(load(data, "a9a", C=1.5e-4, intercept=False))  # the paper's penalty, l2 = 0.2
     yield from _everyone(load(data, "breast cancer"))
-    yield from _everyone(load(data, "mushrooms", "erdos_renyi", 100))
 
 
 def hard(options: Namespace) -> Iterator[Row]:
@@ -68,7 +85,7 @@ def wide(options: Namespace) -> Iterator[Row]:
     for name, width, forms in plans:
         problem = load(options.data, name, width=width)
         for form in forms:
-            yield _row(problem, form, contenders.ours, "fgm", {"curvature": form}, 600)
+            yield _row(problem, form, contenders.ours, "fgm", {"curvature": form})
 
 
 def widest(options: Namespace) -> Iterator[Row]:
@@ -91,10 +108,23 @@ def spectra(options: Namespace) -> Iterator[Row]:
 
 
 def overhead(options: Namespace) -> Iterator[Row]:
-    a9a = load(options.data, "a9a")
-    for problem in (a9a, load(options.data, "ijcnn1")):
-        yield _row(problem, "ModuleObjective", costs.module)
-    yield _row(a9a, "TensorBoard", costs.logging)
+    a9a, cancer, mushrooms, ijcnn1 = (load(options.data, n) for n in ("a9a", "breast cancer", "mushrooms", "ijcnn1"))
+    for problem in (a9a, cancer, mushrooms):
+        for mixing in ("tree", "gossip"):
+            yield _row(problem, f"fgm oracle over lbfgs, {mixing}", costs.oracle, mixing)
+    for problem in (a9a, cancer, ijcnn1):
+        yield _row(problem, "ModuleObjective over Logistic", costs.module)
+    yield _row(a9a, "with TensorBoard over without", costs.logging)
+    for problem in (a9a, cancer):
+        yield _row(problem, "all threads over one, beside a busy process", costs.threads)
+
+
+def search(options: Namespace) -> Iterator[Row]:
+    yield _row(load(options.data, "a9a"), "ten penalties by five folds", costs.cross_validation)
+
+
+def federation(options: Namespace) -> Iterator[Row]:
+    yield from links.against_gloo(load(options.data, "a9a", "path", 4))
 
 
 def quick(options: Namespace) -> Iterator[Row]:
@@ -104,6 +134,5 @@ def quick(options: Namespace) -> Iterator[Row]:
     yield from _everyone(problem.solve())
 
 
-SECTIONS = {
-    section.__name__: section for section in (race, hard, wide, widest, scale, growth, spectra, overhead, quick)
-}
+_ALL = (suite, race, hard, wide, widest, scale, growth, spectra, overhead, search, federation, quick)
+SECTIONS = {section.__name__: section for section in _ALL}

@@ -106,9 +106,7 @@ def main() -> int:
 
         for kind in ("cut", "kill"):
             passed = sum(pool.map(trial, [kind] * arguments.trials, range(arguments.trials)))
-            print(
-                f"{kind}: {passed} of {arguments.trials} gave the unbroken run's model, bit for bit", flush=True
-            )
+            print(f"{kind}: {passed} of {arguments.trials} gave the unbroken run's model, bit for bit", flush=True)
             failures += arguments.trials - passed
     return int(failures > 0)
 

@@ -87,7 +87,7 @@ def encode_matrices(matrices: Tensor, roots: Tensor, bits: int) -> Tensor:
     below = (factors / decode_vectors(pivots, factors.shape[1], PIVOT_BITS).exp().to(factors)[:, :, None]).tril(-1)
     heights = (below.abs().amax(2).log2() / OCTAVES).clamp(-1, 1)
     heights = _rounded(heights + 0.5 / _levels(SCALE_BITS), SCALE_BITS) / _levels(SCALE_BITS)
-    rows, columns = torch.tril_indices(*matrices.shape[1:], -1)
+    rows, columns = torch.tril_indices(roots.shape[1], roots.shape[1], -1)
     entries = (below / (OCTAVES * heights).exp2()[:, :, None])[:, rows, columns]
     return torch.cat([pivots, _pack(heights, SCALE_BITS), _pack(entries, bits)], 1)
 

@@ -1,0 +1,1 @@
+"""What failing networks cost: ``python -m recipes.faults``."""
