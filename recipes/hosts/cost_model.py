@@ -72,9 +72,8 @@ def check_time() -> None:
     for graph, delay in DELAYED:
         (calm, rounds), (slow, _) = itertools.starmap(federated, [(graph, 0.0), (graph, delay)])
         said = calm + delay * (rounds + words * Network(graph).sum_rounds)
-        print(
-            f"| {graph.name} | {graph.n_agents} | {1000 * delay:.0f} | {rounds} | {calm:.2f} | {said:.1f} / {slow:.1f} |"
-        )
+        setting = f"{graph.name} | {graph.n_agents} | {1000 * delay:.0f}"
+        print(f"| {setting} | {rounds} | {calm:.2f} | {said:.1f} / {slow:.1f} |")
 
 
 if __name__ == "__main__":

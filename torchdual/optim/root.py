@@ -157,6 +157,8 @@ class Root:
             return 1.0
         if state.value == state.origin_value:
             return 1 + (pace.first_step - 1) * min(1.0, 2 * relative)
+        if not state.sums:  # from a model of other rows the curvature may as well rise
+            return 1 / (1 + tuning.WARM_CAUTION * relative)
         usual = pace.solved_momentum if state.solving else pace.momentum
         return 1 + state.boldness * usual * min(1.0, math.sqrt(relative))
 

@@ -46,6 +46,8 @@ class Pace(NamedTuple):
 DUAL_PACE, NEWTON_PACE = Pace(1.65, 0.5, 0.55, 0.4, 3, 5e-3), Pace(1.6, 1.1)
 COUPLED_DUAL_PACE, COUPLED_NEWTON_PACE = Pace(0.83, 1.0, 0.8, 4.0, 2, 5e-4), Pace(0.9, 0.66)
 """For a softmax, whose curvature rises in some directions while it falls in others."""
+WARM_CAUTION = 1.0
+"""The first step from a warm start is shortened by this times the relative descent."""
 TREE_FORCING = 0.1
 """The part of its residual that a local solve may leave."""
 LOCAL_SOLVE_STEPS = 20
