@@ -18,7 +18,7 @@ from torchdual.errors import PeerError
 from torchdual.network.wire import Adder
 
 DIGITS, BITS = 12, 32
-PLACES = (BITS * np.arange(DIGITS) - BITS * DIGITS // 2)[:, None]
+PLACES = range(-BITS * DIGITS // 2, BITS * DIGITS // 2, BITS)
 LARGEST, OVERFLOW = 2.0**160, 2.0**176
 """A part above the first, or not finite, travels as the second. That leaves room for 2¹⁵ sites."""
 
@@ -39,18 +39,25 @@ class Masks(Adder):
         # The last number is zero at all sites. If its total is not, the masks have not cancelled.
         digits = _digits(np.append(part.detach().double().cpu().numpy(), 0.0))
         nonce, self._sums = bytes(8) + self._sums.to_bytes(8), self._sums + 1
+        zeros, mask = bytes(digits[0].nbytes // 2), bytearray(digits[0].nbytes // 2)
         for other, secret in self._secrets.items():
-            mask = _unpack(Cipher(algorithms.ChaCha20(secret, nonce), None).encryptor().update(bytes(4 * digits.size)))
-            (np.add if self.rank < other else np.subtract)(digits, mask, out=digits)
+            stream = Cipher(algorithms.ChaCha20(secret, nonce), None).encryptor()
+            for row in digits:  # row by row, since new memory for all at once costs more than the cipher
+                stream.update_into(zeros, mask)
+                (np.add if self.rank < other else np.subtract)(row, np.frombuffer(mask, "<u4"), out=row)
         return _pack(digits)
 
     def combine(self, sealed: Sequence[bytes], like: Tensor) -> bytes:
-        return _pack(np.array([_unpack(part) for part in sealed], np.int64).sum(0))
+        digits = _unpack(sealed[0]).astype(np.int64)
+        for part in sealed[1:]:
+            digits += _unpack(part)
+        return _pack(digits)
 
     def open(self, sealed: bytes, like: Tensor) -> Tensor:
         digits = _unpack(sealed).astype(np.int64)
         signs = 1 - 2 * (digits[-1] >> (BITS - 1))
-        totals = signs * np.ldexp(_carry(signs * digits).astype(float), PLACES).sum(0)
+        digits *= signs
+        totals = signs * sum(row * 2.0**place for row, place in zip(_carry(digits), PLACES, strict=True))
         if totals[-1]:
             raise PeerError("the masks of a sum did not cancel: a site is out of step, or runs something else")
         return torch.from_numpy(np.where(totals >= OVERFLOW / 2, np.inf, totals)[:-1]).to(like)
@@ -59,16 +66,19 @@ class Masks(Adder):
 def _digits(numbers: np.ndarray) -> np.ndarray:
     """``(DIGITS, len(numbers))``, the lowest first, each with the number's sign."""
     numbers = np.where(abs(numbers) <= LARGEST, numbers, OVERFLOW)
-    above = np.trunc(numbers * 2.0**-PLACES)
-    above[:-1] -= above[1:] * 2.0**BITS  # exact, as it only clears leading bits
-    return above.astype(np.int64)
+    digits = np.empty((DIGITS, len(numbers)), np.int64)
+    for row, place in zip(digits[::-1], reversed(PLACES), strict=True):
+        row[:] = numbers * 2.0**-place
+        numbers -= row * 2.0**place  # exact, as it only clears leading bits
+    return digits
 
 
 def _carry(digits: np.ndarray) -> np.ndarray:
     """The same integers with every digit in its range. Digits that kept their carries would tell about the parts."""
     for place in range(DIGITS - 1):
         digits[place + 1] += digits[place] >> BITS
-    return digits & (2**BITS - 1)
+    digits &= 2**BITS - 1
+    return digits
 
 
 def _pack(digits: np.ndarray) -> bytes:
