@@ -10,7 +10,9 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_the_notebook_runs_and_draws(path, tmp_path, monkeypatch, request):
+    if "TORCHDUAL_DATA" in path.read_text():
+        monkeypatch.setenv("TORCHDUAL_DATA", str(request.getfixturevalue("data_dir").resolve()))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     notebook = nbformat.read(path, as_version=4)

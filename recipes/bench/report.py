@@ -31,7 +31,7 @@ def _cell(value: Any) -> str:
 
 
 def markdown(table: pd.DataFrame) -> str:
-    table = table.assign(problem=table["problem"].mask(table["problem"].duplicated(), ""))
+    table = table.assign(problem=table["problem"].mask(table["problem"] == table["problem"].shift(), ""))
     if "reached" in table:
         outcomes = zip(table.pop("reached"), table["gap"], strict=True)
         table["gap"] = ["reached" if reached else f"did not reach: {gap:.0e}" for reached, gap in outcomes]
