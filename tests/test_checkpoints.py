@@ -45,6 +45,8 @@ METHODS = {
     "gossip": optimizer_for,
     "tree": lambda: td.DualFGM(objective_for(), "ring"),
     "rough tree": lambda: td.DualFGM(objective_for(), "ring", mixing="tree", curvature="diagonal"),
+    "compressed tree": lambda: td.DualFGM(objective_for(), "ring", compression=True),
+    "faulty and compressed": lambda: td.ADMM(objective_for(), "star", compression=True, faults=td.Faults(0.2, 0.2)),
     "ADMM": lambda: td.ADMM(objective_for(), "star"),
     "low rank": lambda: td.DualFGM(objective_for(), "ring", curvature="low_rank"),
     "NIDS": lambda: td.NIDS(objective_for(l2=0.1), "ring"),

@@ -55,10 +55,11 @@ def oracle(problem: Problem, mixing: str) -> Row:
     return {**_side_by_side(plain, other), "ratio of rounds": other().total_rounds / plain().total_rounds}
 
 
-def cross_validation(problem: Problem) -> Row:
-    """scikit-learn keeps its default tolerance, at which it is far from a gap of 1e-8, and gets its fastest solver."""
+def cross_validation(problem: Problem, tol: float) -> Row:
+    """Against scikit-learn's fastest solver at ``tol``."""
     folds = list(StratifiedKFold(5).split(problem.X, problem.y))
-    solvers = [LogisticRegressionCV(cv=folds, solver=name) for name in ("lbfgs", "newton-cg", "newton-cholesky")]
+    names = ("lbfgs", "newton-cg", "newton-cholesky")
+    solvers = [LogisticRegressionCV(cv=folds, solver=name, tol=tol, max_iter=1000) for name in names]
     theirs = min(solvers, key=lambda model: timed(lambda: model.fit(problem.X, problem.y))[1])
     ours = td.DualLogisticRegressionCV(cv=folds, graph=problem.graph)
     first, second = in_turns(

@@ -1,5 +1,6 @@
 """Time and memory of one job, in a process of its own so that no job inherits another's heap."""
 
+import gc
 import multiprocessing
 import resource
 import statistics
@@ -21,6 +22,8 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
     """The job's result and its median time over up to five runs; a long job runs once."""
     times: list[float] = []
     while len(times) < MOST_REPEATS and sum(times) < REPEAT_SECONDS:
+        result = None
+        gc.collect()  # or the peak would hold several runs
         start = time.perf_counter()
         result = job()
         times.append(time.perf_counter() - start)

@@ -120,7 +120,8 @@ def overhead(options: Namespace) -> Iterator[Row]:
 
 
 def search(options: Namespace) -> Iterator[Row]:
-    yield _row(load(options.data, "a9a"), "ten penalties by five folds", costs.cross_validation)
+    for tol in (1e-4, 1e-8):
+        yield _row(load(options.data, "a9a"), f"ten penalties by five folds, {tol=}", costs.cross_validation, tol)
 
 
 def federation(options: Namespace) -> Iterator[Row]:

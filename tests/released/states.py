@@ -19,6 +19,8 @@ def logistic(**options):
 RUNS = {
     "full": lambda: td.DualFGM(logistic(), "ring", curvature="full"),
     "gossip": lambda: td.DualFGM(logistic(), "ring", mixing="gossip"),
+    "compressed": lambda: td.DualFGM(logistic(), "ring", compression=True),
+    "compressed-gossip": lambda: td.DualFGM(logistic(), "ring", mixing="gossip", compression=True),
     "low-rank": lambda: td.DualFGM(logistic(), "ring", curvature="low_rank"),
     "diagonal": lambda: td.DualFGM(logistic(), "ring", curvature="diagonal"),
     "private": lambda: td.DualFGM(logistic(), "ring", share_hessians=False),

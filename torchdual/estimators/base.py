@@ -174,6 +174,8 @@ class DualEstimator(BaseEstimator):
             optimizer = self._optimizer(objective.to(X.device if isinstance(X, torch.Tensor) else None), graph)
             resumed = {"resume": True} if again and fit_options.get("checkpoint_dir") else {}
             self._train(optimizer, rows, {**fit_options, **resumed})
+            if not fit_options.get("callbacks"):  # which may have kept it
+                optimizer._discard()
 
         with joint_fit(sites := current_sites(), vars(self).get("_sent_by")), computing():
             sites.persevere(attempt)

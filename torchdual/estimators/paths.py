@@ -66,7 +66,9 @@ def search(
                 raise KeyboardInterrupt
             models[fold, path, place] = result.model
         assert own is not None
-        return own.traffic
+        traffic = own.traffic
+        own._discard()
+        return traffic
 
     jobs = [
         functools.partial(follow, fold, number, piece)

@@ -24,7 +24,7 @@ class Audit(NamedTuple):
     drift: float
     """How far that was from what the agents' Hessians said."""
     leap: float
-    """The move once more, in the norm of the curvature at the start."""
+    """The move once more, in the norm of the curvature at zero, if the loss can saturate."""
 
 
 def weights_have_drifted(audit: Audit) -> bool:
@@ -61,9 +61,9 @@ def spread_weights(state: GossipState) -> None:
         state.hops, state.stale = min(tuning.MOST_HOPS, max(1, 2 * state.hops)), True
 
 
-def adjust_floor(state: GossipState, audit: Audit, least: Tensor, flattens: bool) -> None:
+def adjust_floor(state: GossipState, audit: Audit, least: Tensor) -> None:
     """Weights that fade with a saturated loss let agents run away. A floor far above the curvature makes them crawl."""
-    if flattens and audit.leap > tuning.RUNAWAY_LEAP:
+    if audit.leap > tuning.RUNAWAY_LEAP:
         state.floor, state.stale = torch.maximum(state.floor, tuning.RUNAWAY_FLOOR * state.typical), True
     elif state.sigma == tuning.LEAST_SIGMA and state.stage >= tuning.FLOOR_STAGE and (state.floor > least).any():
         state.floor, state.stale = torch.maximum(state.floor / 4, least), True

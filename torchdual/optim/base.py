@@ -265,6 +265,10 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         """The entries of ``param_groups`` that no edit can change."""
         return self.defaults
 
+    def _discard(self) -> None:
+        """Free the rows and matrices now. The parts refer back to this object, so the collector would come late."""
+        vars(self).clear()
+
     def __getstate__(self) -> dict[str, Any]:
         """Unlike the base class, keep the objective and the network. Like it, drop hooks."""
         return {key: value for key, value in vars(self).items() if not key.startswith("_optimizer_")}

@@ -144,7 +144,8 @@ class Proximal:
         met = dot(move, state.gradient - state.opening_gradient)
         assumed = dot(move, self.own_form.multiply(state.hessians, move))
         sizes = dot(move, self.form.multiply(state.weight_sums, move)), dot(x, state.weighted_x)
-        leap = dot(move, state.typical * move) if len(state.typical) else torch.zeros_like(met)  # format 1 has none
+        saturates = self.exact and self.objective.flattens
+        leap = dot(move, self.objective.hessian_operator(0 * x)(move)) if saturates else torch.zeros_like(met)
         parts = torch.cat([dot(x, state.disagreement), *sizes, met, (met - assumed).abs(), leap], 1)
         state.audit = self.network.start_sum(parts.sum(0))
         state.audit_due = self.network.traffic.rounds + self.network.sum_rounds
@@ -155,6 +156,6 @@ class Proximal:
         found, state.audit = audit.Audit(*self.network.finish_sum(state.audit).tolist()), None
         least = min(found.apart, found.moved) if self.network.graph.n_edges else found.moved
         if least > 16 * torch.finfo(state.x.dtype).eps * found.size:  # or only rounding errors are left to measure
-            if self.exact and len(state.typical):
-                audit.adjust_floor(state, found, least_weights(self.objective, state.typical), self.objective.flattens)
+            if self.exact and len(state.typical):  # format 1 has none
+                audit.adjust_floor(state, found, least_weights(self.objective, state.typical))
             audit.apply(state, found._replace(apart=found.apart / self.gap), self.balance, self.exact)

@@ -51,7 +51,8 @@ class Root:
         if len(report.opening):
             state.origin_value, state.reach = report.opening.tolist()
         finite = math.isfinite(value + float(report.gradient.sum() + report.curvature.sum() + report.correction.sum()))
-        if state.value == math.inf and state.centre.any() and not (finite and value <= state.origin_value):
+        is_fair = value <= max(state.origin_value, tuning.COLD_START[1] * state.origin_value)
+        if state.value == math.inf and state.centre.any() and not (finite and is_fair):
             return self._orders(False), -state.point, state.move  # zero is a better start than the one given
         if finite and self._is_lower(value, report.gradient):
             return self._advance(value, report)
@@ -155,7 +156,9 @@ class Root:
         state, pace = self.state, self.pace
         if not (self.exact and self.objective.flattens) or state.damping:
             return 1.0
-        if state.value == state.origin_value:
+        if state.value == state.origin_value or (
+            not state.sums and state.value > tuning.COLD_START[0] * state.origin_value
+        ):
             return 1 + (pace.first_step - 1) * min(1.0, 2 * relative)
         if not state.sums:  # from a model of other rows the curvature may as well rise
             return 1 / (1 + tuning.WARM_CAUTION * relative)
