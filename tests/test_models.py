@@ -125,7 +125,7 @@ def test_bad_arguments_are_refused(options, message):
 def test_multinomial_on_public_data(data_dir, name):
     X, y = load_svmlight_file(data_dir / name)
     ours = td.DualLogisticRegression().fit(X, y, agents=deal(y, 16, "label"))
-    theirs = linear_model.LogisticRegression(solver="newton-cg", tol=1e-11).fit(X.toarray(), y)
+    theirs = LogisticRegression(solver="newton-cg", tol=1e-11).fit(X.toarray(), y)
     worst = max(softmax_value(X, y, w, b) for w, b in zip(ours.agent_coef_, ours.agent_intercept_, strict=True))
     assert worst / softmax_value(X, y, theirs.coef_, theirs.intercept_) - 1 <= 1e-8
 

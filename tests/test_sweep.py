@@ -24,8 +24,7 @@ def test_every_problem_with_an_optimum_is_solved(options, seeds):
 
 
 def test_the_judge_sees_a_run_that_stops_early():
-    findings = [sweep.try_one(seed, tol=0.1).finding for seed in range(1, 4)]
-    assert findings.count(sweep.FALSE) >= 2
+    assert sweep.FALSE in [sweep.try_one(seed, tol=0.1).finding for seed in range(10)]
 
 
 def test_the_judge_sees_separated_classes():

@@ -58,10 +58,10 @@ def _factor(matrices: Tensor, diagonals: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def solve_lower(lower: Tensor, x: Tensor) -> Tensor:
-    """``L⁻¹x`` for each row of ``x``, from :func:`cholesky`."""
+    """``L⁻¹x`` for each row of ``x``, from ``cholesky``."""
     return torch.linalg.solve_triangular(lower, x[:, :, None], upper=False)[:, :, 0]
 
 
 def solve_cholesky(lower: Tensor, x: Tensor) -> Tensor:
-    """``A⁻¹x`` for each row of ``x``, from :func:`cholesky`."""
+    """``A⁻¹x`` for each row of ``x``, from ``cholesky``."""
     return torch.linalg.solve_triangular(lower.mT, solve_lower(lower, x)[:, :, None], upper=True)[:, :, 0]

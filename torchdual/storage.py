@@ -52,7 +52,7 @@ def write(path: Path, kind: str, version: int, arrays: Mapping[str, np.ndarray],
 
 
 def read(path: Path, kind: str, newest_version: int) -> tuple[dict[str, np.ndarray], Any]:
-    """The arrays and details that :func:`write` stored."""
+    """The arrays and details that ``write`` stored."""
     if not path.is_file():
         raise InputError(f"there is no {kind} at {path}")
     try:

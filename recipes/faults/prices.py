@@ -9,7 +9,7 @@ import torchdual as td
 from recipes.bench.measure import Row
 from recipes.bench.problems import TOL, Problem, flatten
 
-METHODS: dict[str, dict[str, str]] = {"default": {}, "gossip": {"mixing": "gossip"}, "ADMM": {"solver": "admm"}}
+METHODS: dict[str, dict[str, Any]] = {"default": {}, "gossip": {"mixing": "gossip"}, "ADMM": {"solver": "admm"}}
 SEEDS = range(5)
 
 

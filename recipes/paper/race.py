@@ -72,7 +72,8 @@ class Race:
         def iterates() -> Iterator[tuple[int, np.ndarray]]:
             while True:
                 optimizer.step()
-                yield optimizer.traffic.total_rounds, models
+                # The others are given their constants free of charge, as in the paper.
+                yield optimizer.traffic.total_rounds if method is td.DualFGM else optimizer.traffic.rounds, models
 
         trace = self.follow(iterates(), budget)
         trace.step, trace.floats_sent = optimizer.defaults.get("step", math.nan), optimizer.traffic.total_floats

@@ -77,7 +77,7 @@ class Schema:
         return features.encode(self.features, columns, findings)
 
     def transform(self, path: str | os.PathLike[str], **dialect: Any) -> Any:
-        """The features of a new file's rows, for a model's ``predict``. The arguments are those of :meth:`read`."""
+        """The features of a new file's rows, for a model's ``predict``. The arguments are those of ``read``."""
         sample = self.sample(os.fspath(path), Dialect.of(**dialect))
         warn(sample.warnings)
         return sample.X
@@ -102,7 +102,7 @@ class Schema:
         return sample
 
     def sample(self, path: str, dialect: Dialect) -> Sample:
-        """:meth:`read`, with the warnings returned only."""
+        """``read``, with the warnings returned only."""
         dialect = replace(
             dialect,
             missing=(*dialect.missing, *self.missing),
@@ -157,7 +157,7 @@ class Schema:
 
     @classmethod
     def from_json(cls, saved: Any, path: str) -> "Schema":
-        """The schema that :meth:`to_json` wrote into the model at ``path``."""
+        """The schema that ``to_json`` wrote into the model at ``path``."""
         try:
             if saved["version"] > VERSION:
                 raise InputError(

@@ -33,7 +33,7 @@ ColumnName = str | int
 
 @dataclass(repr=False)
 class SiteData:
-    """What :func:`read_sites` returns. Under a process group the rows are those of this site's agents only."""
+    """What ``read_sites`` returns. Under a process group the rows are those of this site's agents only."""
 
     schema: Schema
     """How columns become features; ``schema.transform(path)`` encodes a new file."""
@@ -53,7 +53,7 @@ class SiteData:
     notes: list[str]
     """What was inferred."""
     warnings: list[str]
-    """What will give a wrong model unless it is meant. Each is also raised as a :class:`DataWarning`."""
+    """What will give a wrong model unless it is meant. Each is also raised as a ``DataWarning``."""
     sites: Sites
 
     @property
@@ -75,7 +75,7 @@ class SiteData:
 
     @property
     def metadata(self) -> dict[str, Any]:
-        """What to give :func:`save`, so that the model can be applied to files."""
+        """What to give ``save``, so that the model can be applied to files."""
         return {"schema": self.schema.to_json(), "sites": self.names, "features": self.schema.feature_names}
 
     def __repr__(self) -> str:
@@ -126,12 +126,12 @@ def read_sites(
         scale: whether to standardize numbers by the pooled mean and deviation.
         n_agents: how many agents share a single file; by default the graph's size, or else 4.
         graph: a topology's name, a graph file, or any graph that the estimators take.
-        split, concentration: how a single file is dealt; see :func:`split`.
+        split, concentration: how a single file is dealt; see ``split``.
         seed: seeds the split, the held-out rows and a random graph.
         holdout: the share of each agent's rows to keep out of training, and out of the means and categories.
         test: a file of rows to score on.
         sites: the processes that read together; by default those of the process group, if there is one.
-        dialect: how files are written, where it is not to be inferred; see :meth:`Schema.read`.
+        dialect: how files are written, where it is not to be inferred; see ``Schema.read``.
     """
     sites = current_sites() if sites is None else sites
     with sites.together(wait=False):

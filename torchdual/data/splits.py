@@ -14,7 +14,7 @@ QUANTILES = 10
 
 
 def deal(y: np.ndarray, n_agents: int, by: str = "random", *, seed: int = 0, concentration: float = 0.5) -> np.ndarray:
-    """``(rows,)``: the agent of each row. See :func:`split`."""
+    """``(rows,)``: the agent of each row. See ``split``."""
     n_agents = whole_number("n_agents", n_agents)
     if one_of("by", by, SPLITS) == "dirichlet":
         return _dirichlet(np.asarray(y), n_agents, positive("concentration", concentration), seed)
@@ -53,7 +53,7 @@ def split(
             tenth of a fractional target) over the agents in shares drawn from a Dirichlet distribution.
         concentration: that distribution's parameter. The smaller, the more the shards differ; some may be empty.
 
-    Example:
+    Examples:
         >>> [y.tolist() for _, y in split(np.eye(4), [1, 0, 1, 0], n_agents=2, by="label")]
         [[0, 0], [1, 1]]
     """

@@ -53,7 +53,7 @@ class Dialect:
         sheet: str | None = None,
         index_base: int | str | None = None,
     ) -> "Dialect":
-        """From a user's arguments, which :meth:`Schema.read` explains."""
+        """From a user's arguments, which ``Schema.read`` explains."""
         mark = None if separator is None else SEPARATOR_NAMES.get(separator, separator)
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
             raise InputError(f"`separator=` is comma, semicolon, tab, pipe, space or one character, not {separator!r}")

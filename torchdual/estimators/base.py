@@ -61,10 +61,10 @@ class DualEstimator(BaseEstimator):
         tol: the relative gap of the pooled objective to reach at the worst agent's own model.
         max_rounds: the budget of exchanges between neighbours; by default it grows with the graph.
         max_iter: a budget of the optimizer's steps, beside that.
-        solver: ``"fgm"`` for :class:`DualFGM`, or ``"admm"`` for :class:`ADMM`. scikit-learn's names mean ``"fgm"``.
-        mixing: ``"tree"``, ``"gossip"``, or ``"auto"`` for the one with fewer predicted rounds; see :class:`DualFGM`.
-        oracle: what solves each agent's own problem: ``"auto"``, ``"fgm"``, ``"lbfgs"`` or your own :class:`Oracle`.
-        faults: a :class:`Faults`, to simulate a network that fails.
+        solver: ``"fgm"`` for ``DualFGM``, or ``"admm"`` for ``ADMM``. scikit-learn's names mean ``"fgm"``.
+        mixing: ``"tree"``, ``"gossip"``, or ``"auto"`` for the one with fewer predicted rounds; see ``DualFGM``.
+        oracle: what solves each agent's own problem: ``"auto"``, ``"fgm"``, ``"lbfgs"`` or your own ``Oracle``.
+        faults: a ``Faults``, to simulate a network that fails.
         compression: whether to send changes in few bits, or the bits for each number, from 4 to 16.
         gather_models: whether every site is sent every agent's own model, which only gossip makes necessary. If not,
             ``agent_coef_`` holds the agreed model for each.
@@ -161,7 +161,7 @@ class DualEstimator(BaseEstimator):
             agents: ``(rows,)``, the owner of each row: the names or numbers of the graph's nodes, or any labels, which
                 take the nodes in sorted order. Without it, rows are dealt at random.
             offset: ``(rows,)`` or ``(rows, scores)``, added to each row's scores, such as the logarithm of an exposure.
-            fit_options: further arguments of :func:`torchdual.fit`, such as ``validation`` and ``checkpoint_dir``.
+            fit_options: further arguments of ``torchdual.fit``, such as ``validation`` and ``checkpoint_dir``.
         """
 
         def attempt(sites: Sites, again: bool) -> None:

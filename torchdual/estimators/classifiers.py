@@ -150,10 +150,10 @@ class LogisticBase(DualClassifier):
 class DualLogisticRegression(LogisticBase):
     """scikit-learn's ``LogisticRegression``, trained by agents that talk only to their neighbours.
 
-    It is multinomial with more than two classes. See :class:`DualClassifier` and :class:`DualEstimator` for the
+    It is multinomial with more than two classes. See ``DualClassifier`` and ``DualEstimator`` for the
     arguments and attributes.
 
-    Example:
+    Examples:
         >>> model = DualLogisticRegression().fit([[0], [1], [2], [3]], [0, 0, 1, 1], agents=["a", "a", "b", "c"])
         >>> model.predict([[0.5], [2.5]]).tolist(), model.agent_coef_.shape
         ([0, 1], (3, 1, 1))
@@ -167,10 +167,10 @@ class DualLogisticRegression(LogisticBase):
 class DualLinearSVC(DualClassifier):
     """scikit-learn's ``LinearSVC`` with its default squared hinge loss, except that the intercept is not penalised.
 
-    With more than two classes it trains each against the rest. See :class:`DualClassifier` and
-    :class:`DualEstimator` for the arguments and attributes.
+    With more than two classes it trains each against the rest. See ``DualClassifier`` and
+    ``DualEstimator`` for the arguments and attributes.
 
-    Example:
+    Examples:
         >>> DualLinearSVC().fit([[0], [1], [2], [3]], ["low", "low", "high", "high"]).predict([[2.5]]).tolist()
         ['high']
     """

@@ -107,7 +107,7 @@ def _numbers(name: str, values: Any) -> list[float]:
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualLogisticRegressionCV(CrossValidated, LogisticBase):
-    """scikit-learn's ``LogisticRegressionCV``. See :class:`CrossValidated` and :class:`DualClassifier`.
+    """scikit-learn's ``LogisticRegressionCV``. See ``CrossValidated`` and ``DualClassifier``.
 
     Args:
         Cs: the values of ``C`` to try, or how many, evenly in the logarithm from 1e-4 to 1e4.
@@ -118,7 +118,7 @@ class DualLogisticRegressionCV(CrossValidated, LogisticBase):
         Cs_: those that were tried; also ``l1_ratios_``.
         scores_: ``cv_scores_`` by class, in scikit-learn's shape.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_iris
         >>> DualLogisticRegressionCV(Cs=[0.01, 1.0], cv=3).fit(*load_iris(return_X_y=True)).C_
         1.0
@@ -179,7 +179,7 @@ class _SquaresCV(CrossValidated, SquaresBase):
 
 @dataclass(repr=False, eq=False)
 class DualRidgeCV(_SquaresCV):
-    """scikit-learn's ``RidgeCV``, with five folds where that leaves out one row. See :class:`CrossValidated`.
+    """scikit-learn's ``RidgeCV``, with five folds where that leaves out one row. See ``CrossValidated``.
 
     Args:
         alphas: the values of ``alpha`` to try. The chosen one is ``alpha_``.
@@ -198,7 +198,7 @@ class DualRidgeCV(_SquaresCV):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualLassoCV(_SquaresCV):
-    """scikit-learn's ``LassoCV``. See :class:`CrossValidated`.
+    """scikit-learn's ``LassoCV``. See ``CrossValidated``.
 
     Args:
         alphas: the values of ``alpha`` to try, or how many, down from the least that makes every weight zero.
@@ -241,7 +241,7 @@ class DualLassoCV(_SquaresCV):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualElasticNetCV(DualLassoCV):
-    """scikit-learn's ``ElasticNetCV``: as :class:`DualLassoCV`, and ``l1_ratio`` may be a list to choose from."""
+    """scikit-learn's ``ElasticNetCV``: as ``DualLassoCV``, and ``l1_ratio`` may be a list to choose from."""
 
     l1_ratio: Any = field(default=0.5)
     _plain: ClassVar[type[DualEstimator]] = DualElasticNet

@@ -87,9 +87,9 @@ class DualFamily(DualRegressor):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualPoissonRegressor(DualFamily):
-    """scikit-learn's ``PoissonRegressor``, for counts. See :class:`DualFamily` and :class:`DualEstimator`.
+    """scikit-learn's ``PoissonRegressor``, for counts. See ``DualFamily`` and ``DualEstimator``.
 
-    Example:
+    Examples:
         >>> exposure = np.array([1.0, 2.0, 1.0, 3.0])
         >>> model = DualPoissonRegressor(alpha=0).fit([[0], [0], [1], [1]], [2, 4, 5, 19], offset=np.log(exposure))
         >>> np.exp(model.summary()["coef"]).round(6).tolist()
@@ -101,14 +101,14 @@ class DualPoissonRegressor(DualFamily):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualGammaRegressor(DualFamily):
-    """scikit-learn's ``GammaRegressor``, for positive amounts. See :class:`DualFamily` and :class:`DualEstimator`."""
+    """scikit-learn's ``GammaRegressor``, for positive amounts. See ``DualFamily`` and ``DualEstimator``."""
 
     power: ClassVar[float] = 2.0
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DualTweedieRegressor(DualFamily):
-    """scikit-learn's ``TweedieRegressor``, where it is convex. See :class:`DualFamily` and :class:`DualEstimator`.
+    """scikit-learn's ``TweedieRegressor``, where it is convex. See ``DualFamily`` and ``DualEstimator``.
 
     Args:
         power: 0 for least squares, or from 1 (Poisson) to 2 (gamma).

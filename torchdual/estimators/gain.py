@@ -37,7 +37,7 @@ class SiteGain:
     scored_rows: int
     alone_score: float | None
     alone_status: str
-    """How the fit alone ended: a :class:`Status`, ``"one_class"``, ``"no_rows"``, or ``"cut_short"`` by its budget."""
+    """How the fit alone ended: a ``Status``, ``"one_class"``, ``"no_rows"``, or ``"cut_short"`` by its budget."""
     joint_score: float | None
 
     @property

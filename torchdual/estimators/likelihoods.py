@@ -25,7 +25,7 @@ class Likelihood:
         return {"hessian": objective.total_weight * objective.total_hessian(x), "robust": robust}
 
     def totals(self, objective: Any, x: Tensor) -> Tensor:
-        """This site's parts of what :meth:`fit` needs. The deviance is first."""
+        """This site's parts of what ``fit`` needs. The deviance is first."""
         return 2 * objective.total_weight * objective.value(x).sum()[None]
 
     def fit(self, totals: list[float], n: float, p: int) -> tuple[float, float, float]:

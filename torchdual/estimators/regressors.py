@@ -87,9 +87,9 @@ def elastic(alpha: Any, l1_ratio: Any) -> dict[str, float]:
 class DualRidge(SquaresBase):
     """scikit-learn's ``Ridge``, ``‖y − Xw − b‖² + alpha ‖w‖²``, trained by agents that talk only to their neighbours.
 
-    The other arguments and the attributes are those of :class:`DualEstimator`.
+    The other arguments and the attributes are those of ``DualEstimator``.
 
-    Example:
+    Examples:
         >>> DualRidge(alpha=0).fit([[0], [1], [2], [3]], [1, 3, 5, 7]).predict([[10]]).round(6).tolist()
         [21.0]
     """
@@ -104,7 +104,7 @@ class DualRidge(SquaresBase):
 class DualLasso(SquaresBase):
     """scikit-learn's ``Lasso``: half the mean squared error plus ``alpha ‖w‖₁``. Its zeros are exact.
 
-    The other arguments and the attributes are those of :class:`DualEstimator`.
+    The other arguments and the attributes are those of ``DualEstimator``.
     """
 
     alpha: float = 1.0
@@ -117,7 +117,7 @@ class DualLasso(SquaresBase):
 class DualElasticNet(SquaresBase):
     """scikit-learn's ``ElasticNet``: half the mean squared error plus ``alpha (r ‖w‖₁ + (1 − r)/2 ‖w‖²)``.
 
-    ``r`` is ``l1_ratio``. The other arguments and the attributes are those of :class:`DualEstimator`.
+    ``r`` is ``l1_ratio``. The other arguments and the attributes are those of ``DualEstimator``.
     """
 
     alpha: float = 1.0

@@ -28,7 +28,7 @@ class Scores(NamedTuple):
 
 
 def score_sites(model: Any, data: SiteData) -> Scores:
-    """The scores of a fitted ``model`` on what :func:`read_sites` read at all sites. Every site calls this."""
+    """The scores of a fitted ``model`` on what ``read_sites`` read at all sites. Every site calls this."""
     # Rows that every site holds count once.
     unseen = data.unseen[np.full(len(data.unseen), False)] if data.shared_test and data.sites.rank else data.unseen
     found: dict[str, float | None] = {"test": None}

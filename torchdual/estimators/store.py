@@ -108,7 +108,7 @@ def _label(value: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> DualEstimator:
-    """Read an estimator from a file of :func:`save`, or from a folder of ``torchdual train``."""
+    """Read an estimator from a file of ``save``, or from a folder of ``torchdual train``."""
     arrays, details = storage.read(_file(path), "model", FORMAT)
     if details["estimator"] not in _estimators():
         raise InputError(f"{path} holds a {details['estimator']!r}, which this torchdual does not have: upgrade it")

@@ -21,13 +21,13 @@ class DualCoxRegressor(DualEstimator):
     """Cox's proportional hazards, with one baseline hazard for each agent and Efron's rule for ties.
 
     ``y`` has the columns (time, event), where the event is 1, or 0 for a censored time. Without ``agents=`` or
-    ``n_agents`` each site is one stratum. The other arguments and the attributes are those of :class:`DualEstimator`.
+    ``n_agents`` each site is one stratum. The other arguments and the attributes are those of ``DualEstimator``.
 
     Args:
         alpha: adds ``alpha (r ‖w‖₁ + (1 − r)/2 ‖w‖²)`` to the negative log partial likelihood over the number of rows.
         l1_ratio: ``r``.
 
-    Example:
+    Examples:
         >>> y = [[1, 1], [2, 1], [3, 1], [4, 0], [5, 1], [6, 1]]
         >>> bool(DualCoxRegressor().fit([[1], [1], [0], [1], [0], [0]], y).coef_[0] > 0)
         True

@@ -32,7 +32,7 @@ def join(
     allow_columns: Iterable[str] | None = None,
     log_sent: File | None = None,
 ) -> Iterator[Sites]:
-    """Inside this context, estimators, objectives and :func:`read_sites` work on the rows of all sites together.
+    """Inside this context, estimators, objectives and ``read_sites`` work on the rows of all sites together.
 
     Every site runs the same calls on its own rows. Entering waits for the others. A link that drops is mended unseen.
     If a site is restarted, or a link or site is lost for good, an estimator's ``fit`` begins again by itself.

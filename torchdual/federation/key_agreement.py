@@ -15,7 +15,7 @@ from torchdual.federation.keys import SIGNATURE
 
 
 class KeyAgreement:
-    """Signed, ephemeral X25519. Each site shares its :attr:`offer` with all others."""
+    """Signed, ephemeral X25519. Each site shares its ``offer`` with all others."""
 
     def __init__(self, identity: Identity) -> None:
         self.identity, self._private = identity, X25519PrivateKey.generate()

@@ -1,4 +1,4 @@
-"""Turn whatever ``graph=`` was given into a :class:`Graph`."""
+"""Turn whatever ``graph=`` was given into a ``Graph``."""
 
 import math
 from collections.abc import Callable

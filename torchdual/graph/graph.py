@@ -27,7 +27,7 @@ class Graph:
         n_agents: by default, one more than the largest number in ``edge_index``.
         name: what logs and reports call the graph.
 
-    Example:
+    Examples:
         >>> graph = Graph.ring(16)
         >>> graph.n_edges, round(graph.lambda_max, 6), round(graph.chi, 1)
         (16, 4.0, 26.3)

@@ -19,7 +19,7 @@ _open: list[Sites] = []
 
 @contextmanager
 def using(sites: Sites) -> Iterator[Sites]:
-    """Inside this context :func:`current_sites` returns ``sites``."""
+    """Inside this context ``current_sites`` returns ``sites``."""
     token = _chosen.set(sites)
     _open.append(sites)
     try:

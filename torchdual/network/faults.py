@@ -26,7 +26,7 @@ class Faults:
         seed: the same seed gives the same faults, in one process or many.
         cut: links that fail for good, as ``{(agent, agent): step}``. The graph must stay connected.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> X, y = [[0], [1], [2], [3]], [0, 1, 0, 1]
         >>> calm, rough = (td.DualLogisticRegression(faults=f).fit(X, y) for f in (None, Faults(loss=0.3)))

@@ -35,7 +35,7 @@ class Flight:
 class Network(nn.Module):
     """One site's view of the graph. Tensors have one row for each of the site's own agents.
 
-    :meth:`exchange` is the only way to learn anything about another agent short of a reduction. It returns the
+    ``exchange`` is the only way to learn anything about another agent short of a reduction. It returns the
     site's *halo*: its own agents' rows, followed by those of their neighbours at other sites.
 
     Args:
@@ -86,7 +86,7 @@ class Network(nn.Module):
 
     @cached_property
     def halo(self) -> Tensor:
-        """The agents whose rows :meth:`exchange` returns."""
+        """The agents whose rows ``exchange`` returns."""
         return torch.from_numpy(np.r_[self.agents, np.setdiff1d(self._rows.indices, self.agents)])
 
     @cached_property

@@ -30,7 +30,7 @@ class Sites:
     results, so that they take the same decisions.
 
     Attributes:
-        links: which sites are neighbours, once :meth:`along` or the transport has said so. Until then messages go by
+        links: which sites are neighbours, once ``along`` or the transport has said so. Until then messages go by
             the transport's meeting place, and sums along the sites in the order of their ranks.
         tree: the spanning tree of the links that sums follow.
         names: the sites' names, in a federation.
@@ -89,7 +89,7 @@ class Sites:
 
         Args:
             graph: the agents' graph.
-            agents_per_site: site ``r`` hosts the next ``agents_per_site[r]`` agents; by default, its :meth:`block`.
+            agents_per_site: site ``r`` hosts the next ``agents_per_site[r]`` agents; by default, its ``block``.
         """
         if self.size == 1:
             return self
@@ -164,7 +164,7 @@ class Sites:
     def share(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
         """Every site's small JSON-serializable ``message``, in rank order.
 
-        In the same trip the sites :meth:`agree` on ``settings``, and learn of bad input elsewhere.
+        In the same trip the sites ``agree`` on ``settings``, and learn of bad input elsewhere.
         """
         if self.size == 1:
             return [message]
@@ -205,7 +205,7 @@ class Sites:
 
         Args:
             wait: whether the sites wait for each other at the end of the block. If not, which saves a trip, they hear
-                of bad input when they next :meth:`share` or :meth:`agree`. No other collective call may come before
+                of bad input when they next ``share`` or ``agree``. No other collective call may come before
                 that, nor anything that may raise or would do harm in a run that has failed.
         """
         if self.size == 1:

@@ -12,7 +12,7 @@ TIMEOUT = 120.0
 class Transport:
     """Moves bytes between this site and its neighbours. Exchanges, sums and their counts are built on top.
 
-    A subclass sets ``rank`` and ``size`` and defines :meth:`swap`. ``Sites(transport)`` is then what objectives take
+    A subclass sets ``rank`` and ``size`` and defines ``swap``. ``Sites(transport)`` is then what objectives take
     as ``sites=``. This base is the run with a single site.
 
     Attributes:

@@ -117,7 +117,7 @@ class KLBarycenter(_OnSimplex):
     Args:
         distributions: ``(n_agents, dim)``, positive. Each row is scaled to a sum of 1.
 
-    Example:
+    Examples:
         >>> KLBarycenter([[1, 1], [1, 3]])().round(decimals=4).tolist()
         [0.0, 0.1438]
     """

@@ -23,7 +23,7 @@ class Objective(nn.Module):
     """The local functions ``fᵢ`` of this process's agents. Their sum over all agents is the pooled objective.
 
     Every method takes ``x`` of shape ``(n_agents, dim)``, one point an agent, and serves all agents at once. A
-    subclass calls :meth:`start_from` and defines :meth:`value`; autograd supplies the rest until it is overridden.
+    subclass calls ``start_from`` and defines ``value``; autograd supplies the rest until it is overridden.
 
     Attributes:
         models: ``(n_agents, dim)``, every agent's parameters.
@@ -32,7 +32,7 @@ class Objective(nn.Module):
         smooth: whether ``value`` has a Lipschitz gradient on the whole space.
         known_convex: whether convexity holds by construction. If not, ``fit`` watches for signs against it.
         quadratic: whether the Hessians are constant.
-        has_conjugate: whether :meth:`maximizer` is available (the paper's "dual friendly").
+        has_conjugate: whether ``maximizer`` is available (the paper's "dual friendly").
         flattens: whether the curvature falls on the way to the optimum, so that Newton's steps are too short.
         couples_scores: whether the loss is a softmax, which calls for shorter steps.
         by_autograd: whether the gradients come from autograd.
@@ -72,7 +72,7 @@ class Objective(nn.Module):
         self.register_buffer("l1_weights", None, persistent=False)
 
     def start_from(self, point: Tensor) -> None:
-        """Create :attr:`models`, with every agent at ``point`` (or at its own row of it)."""
+        """Create ``models``, with every agent at ``point`` (or at its own row of it)."""
         self.models = nn.Parameter(point.detach().expand(self.n_agents, -1).clone())
         self.register_buffer("l2_weights", point.new_zeros(self.dim), persistent=False)
 
@@ -90,7 +90,7 @@ class Objective(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define value(self, x)")
 
     def total(self, x: Tensor) -> Tensor:
-        """The sum of :meth:`value`, which is all that derivatives need and is sometimes cheaper."""
+        """The sum of ``value``, which is all that derivatives need and is sometimes cheaper."""
         return self.value(x).sum()
 
     def totals_at(self, points: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class Objective(nn.Module):
             return pull_back(self.total(x), x, None)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """:meth:`value` and :meth:`gradient`, which can often share their work."""
+        """``value`` and ``gradient``, which can often share their work."""
         if type(self).gradient is not Objective.gradient:
             return self.value(x), self.gradient(x)
         with torch.enable_grad():
@@ -129,7 +129,7 @@ class Objective(nn.Module):
         return torch.cat(list(self.hessian_products(x, torch.eye(self.dim).to(x))), 1)
 
     def total_hessian(self, x: Tensor) -> Tensor:
-        """``(dim, dim)``: the sum of :meth:`hessian` over this site's agents."""
+        """``(dim, dim)``: the sum of ``hessian`` over this site's agents."""
         return self.hessian(x).sum(0)
 
     def curves_down(self, x: Tensor) -> Tensor:

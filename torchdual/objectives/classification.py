@@ -84,7 +84,7 @@ class Logistic(LinearClassifier):
         dtype: the precision of all arithmetic, whatever that of the input.
         sites: the processes that hold the other agents; by default those of the process group, if there is one.
 
-    Example:
+    Examples:
         >>> shards = [([[0.0], [1.0]], ["no", "no"]), ([[2.0]], ["yes"])]
         >>> Logistic(shards, l2=0.1).classes.tolist()
         ['no', 'yes']
@@ -109,7 +109,7 @@ class SquaredHinge(LinearClassifier):
         class_weight: by label, a factor on the loss of a class's rows. As in liblinear, with more than two classes it
             applies only in that class's own problem.
 
-    See :class:`Logistic` for the other arguments.
+    See ``Logistic`` for the other arguments.
     """
 
     def __init__(self, shards: Any, *, class_weight: Mapping[Any, float] | None = None, **options: Any) -> None:

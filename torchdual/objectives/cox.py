@@ -26,7 +26,7 @@ class Cox(RowObjective):
     """The negative log partial likelihood over the number of rows, plus ``l2/2 ‖w‖² + l1 ‖w‖₁``.
 
     Each agent is a stratum with a baseline hazard of its own, so no risk set reaches across agents. ``y`` has the
-    columns (time, event). See :class:`Logistic` for the arguments.
+    columns (time, event). See ``Logistic`` for the arguments.
     """
 
     known_convex, by_autograd, intercept, outputs = True, False, False, 1

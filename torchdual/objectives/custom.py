@@ -19,10 +19,10 @@ class LinearModel(LinearObjective):
     Args:
         shards: one ``(X, y)`` or ``(X, y, row_weights)`` for each of this process's agents. ``y`` holds numbers, as
             ``(rows,)`` or, for several outputs, ``(rows, outputs)``.
-        loss: a smooth, convex :class:`Loss`.
-        **options: ``l2``, ``l1``, ``intercept``, ``dtype`` and ``sites``, as for :class:`Logistic`.
+        loss: a smooth, convex ``Loss``.
+        **options: ``l2``, ``l1``, ``intercept``, ``dtype`` and ``sites``, as for ``Logistic``.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> class Poisson(td.Loss):
         ...     def value(self, scores, targets):

@@ -61,7 +61,7 @@ class Tweedie(LinearObjective):
     Args:
         power: 1 for Poisson counts, 2 for gamma amounts, and between them amounts that may be zero.
 
-    See :class:`Logistic` for the other arguments.
+    See ``Logistic`` for the other arguments.
     """
 
     def __init__(self, shards: Any, power: float = 1.0, **options: Any) -> None:

@@ -24,7 +24,7 @@ class GapBound:
     Attributes:
         nonnegative: whether the objective is known never to be below zero.
         ridge: the pooled weight of a ridge penalty that can absorb an error in the step, or 0.
-        may_lack_optimum: whether :meth:`lacks_optimum` is worth its sums.
+        may_lack_optimum: whether ``lacks_optimum`` is worth its sums.
     """
 
     nonnegative = False
@@ -43,11 +43,11 @@ class GapBound:
         return math.inf
 
     def terms(self, point: Tensor, step: Tensor) -> Tensor:
-        """This site's part of what :meth:`from_terms` needs."""
+        """This site's part of what ``from_terms`` needs."""
         return self.gradient(point + step)
 
     def from_terms(self, model: Quadratic, terms: Tensor) -> float:
-        """The bound, given the summed :meth:`terms` of the model's point and step. Infinity if they show nothing."""
+        """The bound, given the summed ``terms`` of the model's point and step. Infinity if they show nothing."""
         moved, step = model.point + model.step, model.step
         free, after = (moved != 0) | (model.l1 == 0), terms + model.l1 * moved.sign()
         if (after.abs() > model.l1 + model.noise(step))[~free].any():

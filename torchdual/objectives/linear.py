@@ -28,7 +28,7 @@ BATCH = 2**20
 class LinearObjective(RowObjective):
     """A loss of the scores ``Xw + b``. A model is laid out output by output, each as its weights and then ``b``.
 
-    :class:`Logistic` lists the arguments.
+    ``Logistic`` lists the arguments.
     """
 
     several_targets = by_autograd = False
@@ -158,7 +158,7 @@ class LinearObjective(RowObjective):
         return self.moves(x) if self.offsets is None else self.moves(x) + self.offsets
 
     def _shared_moves(self, points: Tensor) -> Tensor:
-        """``(slots, len(points), outputs)``: :meth:`moves` for each of ``points``."""
+        """``(slots, len(points), outputs)``: ``moves`` for each of ``points``."""
         return self.rows.shared_scores(points.reshape(-1, self.rows.width)).unflatten(1, (len(points), -1))
 
     def pull_back(self, slopes: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from torchdual.objectives.layout import Layout, leave_inference_mode
 class LocalModules(Objective):
     """One module an agent, each called without arguments to return its local value ``fᵢ``.
 
-    The modules are cast to ``dtype`` and put in evaluation mode. Their parameters become views of :attr:`models`, so
-    they are trained in place. They run one after another: prefer :class:`ModuleObjective` for many agents.
+    The modules are cast to ``dtype`` and put in evaluation mode. Their parameters become views of ``models``, so
+    they are trained in place. They run one after another: prefer ``ModuleObjective`` for many agents.
     """
 
     def __init__(

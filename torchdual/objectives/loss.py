@@ -12,9 +12,9 @@ WIDENINGS = 20
 
 
 class Loss:
-    """A smooth, convex loss ``ℓ(u, y)`` of a score ``u`` and a target ``y``, for :class:`LinearModel`.
+    """A smooth, convex loss ``ℓ(u, y)`` of a score ``u`` and a target ``y``, for ``LinearModel``.
 
-    Only :meth:`value` must be written. Giving :meth:`slope` and :meth:`curvature` as well saves autograd's time.
+    Only ``value`` must be written. Giving ``slope`` and ``curvature`` as well saves autograd's time.
     Scores and targets are tensors of one shape, ``(rows, outputs)``.
 
     Attributes:
@@ -25,7 +25,7 @@ class Loss:
         flattens: whether the curvature falls on the way from zero to the optimum, so that longer steps pay.
         known_convex: whether the loss is convex and its derivatives right for certain. If not, ``fit`` probes both.
 
-    Example:
+    Examples:
         >>> class Poisson(Loss):
         ...     def value(self, scores, targets):
         ...         return scores.exp() - targets * scores

@@ -12,7 +12,7 @@ from torchdual.objectives.layout import leave_inference_mode
 
 
 class RowLoss(nn.Module):
-    """``loss_fn`` of a batch is ``Σ self(outputs, targets) / Σ self.counts(targets)``, which :meth:`verify` tries."""
+    """``loss_fn`` of a batch is ``Σ self(outputs, targets) / Σ self.counts(targets)``, which ``verify`` tries."""
 
     def __init__(self, loss_fn: Callable[..., Tensor]) -> None:
         super().__init__()

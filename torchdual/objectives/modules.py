@@ -47,7 +47,7 @@ class ModuleObjective(RowObjective):
         dtype: the precision of all arithmetic.
         sites: the processes that hold the other agents; by default those of the process group, if there is one.
 
-    Example:
+    Examples:
         >>> shards = [(torch.randn(5, 3), torch.ones(5)), (torch.randn(2, 3), torch.zeros(2))]
         >>> ModuleObjective(nn.Linear(3, 1), nn.BCEWithLogitsLoss(), shards, l2=0.1).models.shape
         torch.Size([2, 4])

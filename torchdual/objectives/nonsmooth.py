@@ -60,7 +60,7 @@ class PiecewiseLinear(LinearObjective):
 class Hinge(PiecewiseLinear, LinearClassifier):
     """The mean of ``max(0, 1 − y u)`` plus ``l2/2 ‖w‖² + l1 ‖w‖₁``, for two classes.
 
-    See :class:`Logistic` for the arguments.
+    See ``Logistic`` for the arguments.
     """
 
     slope_range = 1.0
@@ -73,7 +73,7 @@ class Hinge(PiecewiseLinear, LinearClassifier):
 
 
 class AbsoluteError(PiecewiseLinear):
-    """The mean absolute error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See :class:`Logistic` for the arguments."""
+    """The mean absolute error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See ``Logistic`` for the arguments."""
 
     slope_range = 2.0
 

@@ -15,11 +15,11 @@ from torchdual.objectives.shards import Shards, as_matrix
 
 
 class LeastSquares(LinearObjective):
-    """Half the mean squared error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See :class:`Logistic` for the arguments.
+    """Half the mean squared error plus ``l2/2 ‖w‖² + l1 ‖w‖₁``. See ``Logistic`` for the arguments.
 
     ``y`` may be ``(rows, targets)``. The targets' errors and penalties are then added.
 
-    Example:
+    Examples:
         >>> shards = [(torch.eye(2), torch.ones(2)), (torch.ones(1, 2), torch.zeros(1))]
         >>> LeastSquares(shards, l2=0.1).models.shape
         torch.Size([2, 3])

@@ -79,7 +79,7 @@ class Rows(nn.Module):
         raise NotImplementedError
 
     def pull_back(self, slopes: Tensor, *, squared: bool = False) -> Tensor:
-        """The transpose of :meth:`scores`; with ``squared``, for the squares of the entries."""
+        """The transpose of ``scores``; with ``squared``, for the squares of the entries."""
         raise NotImplementedError
 
     def shared_scores(self, weights: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ class WideLeastSquares(LeastSquares):
 
     With ``l2 = 0`` the local functions are smooth but not strongly convex: the case of Algorithm 5.
 
-    Example:
+    Examples:
         >>> objective = WideLeastSquares([([[3.0, 4.0]], [5.0])])
         >>> objective.maximizer(1e-9)(torch.zeros(1, 2, dtype=torch.float64)).round(decimals=6).tolist()
         [[0.6, 0.8]]

@@ -31,16 +31,16 @@ class _Splitting(Proximal):
 class ADMM(WeightedOptimizer[GossipState]):
     """Minimize ``Σᵢ fᵢ(x)`` over a graph by over-relaxed ADMM, with penalties that follow the agents' curvature.
 
-    One :meth:`step` takes one exchange of models. With edge weights ``Mᵢⱼ``, ``Sᵢ = Σⱼ Mᵢⱼ`` and ``r = 1.8``::
+    One ``step`` takes one exchange of models. With edge weights ``Mᵢⱼ``, ``Sᵢ = Σⱼ Mᵢⱼ`` and ``r = 1.8``:
 
         aᵢ  = (x̄ᵢ + Sᵢ⁻¹ Σⱼ Mᵢⱼ x̄ⱼ)/2
         xᵢ  = argmin fᵢ(x) − ⟨zᵢ, x⟩ + (ρ/2) ‖x − aᵢ‖² in the norm of Sᵢ
         zᵢ −= r (ρ/2) Σⱼ Mᵢⱼ (xᵢ − xⱼ)
         x̄ᵢ += r (xᵢ − x̄ᵢ)
 
-    The arguments are those of :class:`DualFGM`, but the mixing is always gossip.
+    The arguments are those of ``DualFGM``, but the mixing is always gossip.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> objective = td.LeastSquares([([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])], intercept=False)
         >>> td.fit(ADMM(objective, "path")).model.round(decimals=6).tolist()

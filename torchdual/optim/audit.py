@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchdual.optim import tuning
 from torchdual.optim.gossip_state import GossipState
@@ -61,12 +60,14 @@ def spread_weights(state: GossipState) -> None:
         state.hops, state.stale = min(tuning.MOST_HOPS, max(1, 2 * state.hops)), True
 
 
-def adjust_floor(state: GossipState, audit: Audit, least: Tensor) -> None:
-    """Weights that fade with a saturated loss let agents run away. A floor far above the curvature makes them crawl."""
+def adjust_floor(state: GossipState, audit: Audit) -> None:
+    """For a loss that saturates. Weights that fade with it let agents run away, and a floor far above it, crawl."""
     if audit.leap > tuning.RUNAWAY_LEAP:
         state.floor, state.stale = torch.maximum(state.floor, tuning.RUNAWAY_FLOOR * state.typical), True
-    elif state.sigma == tuning.LEAST_SIGMA and state.stage >= tuning.FLOOR_STAGE and (state.floor > least).any():
-        state.floor, state.stale = torch.maximum(state.floor / 4, least), True
+    elif state.sigma == tuning.LEAST_SIGMA and state.stage >= tuning.FLOOR_STAGE:
+        least = state.first_floor * math.sqrt(min(1.0, max(1e-6, audit.curvature / audit.leap)))
+        if (state.floor > 2 * least).any() and (state.floor > 1e3 * tuning.FLOOR * state.typical).any():
+            state.floor, state.stale = torch.maximum(state.floor / 4, least), True
 
 
 def apply(state: GossipState, audit: Audit, balance: tuple[float, float], exact: bool) -> None:

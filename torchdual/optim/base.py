@@ -50,7 +50,7 @@ class _Group(dict[str, Any]):
 
 
 class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
-    """A method is a type of state, its first value (:meth:`_start`) and an update (:meth:`_iterate`).
+    """A method is a type of state, its first value (``_start``) and an update (``_iterate``).
 
     Attributes:
         working: the objective as the method sees it. It is ``objective``, unless columns had to be centred.
@@ -59,7 +59,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         mixing: ``"tree"`` or ``"gossip"``, the way in which agents combine their models.
         planned_steps: the iterations that a theorem prescribes, after which ``fit`` ends; otherwise None.
         pools_hessians: whether full Hessians travel anyway, so that the stopping rule may sum them.
-        sums_values: whether every step has :meth:`findings`.
+        sums_values: whether every step has ``findings``.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
         tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
     """
@@ -235,7 +235,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
 
     @computing()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue from :meth:`state_dict`. A state of another method, graph or objective is refused, unchanged."""
+        """Continue from ``state_dict``. A state of another method, graph or objective is refused, unchanged."""
         saved = formats.upgrade(state_dict)
         ours, theirs = self.settings(), self.comparable(saved["settings"])
         if changed := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:

@@ -132,7 +132,7 @@ class NIDS(_Primal):
         graph: as for ``DualFGM``.
         step: by default ``1/L``; any step below ``2/L`` converges, on every graph.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
         >>> round(td.fit(NIDS(td.LeastSquares(shards, intercept=False), "path")).model.item(), 3)
@@ -187,11 +187,11 @@ class DIGing(_Primal):
 class AccDNGD(_Primal):
     """Nesterov's method on tracked gradients ``s``, with ``W = I − Λ``. A round carries three vectors.
 
-    For strongly convex functions (Acc-DNGD-SC), with ``α = √(μ·step)``::
+    For strongly convex functions (Acc-DNGD-SC), with ``α = √(μ·step)``:
 
         x⁺ = Wy − step·s      v⁺ = (1 − α) Wv + α Wy − (step/α) s      y⁺ = (x⁺ + α v⁺)/(1 + α)
 
-    Otherwise (Acc-DNGD-NSC), with ``ηₖ = step/(k + 1)^decay``, ``α₀ = √(η₀L)``, ``α⁺² = (η⁺/η)(1 − α⁺) α²``::
+    Otherwise (Acc-DNGD-NSC), with ``ηₖ = step/(k + 1)^decay``, ``α₀ = √(η₀L)``, ``α⁺² = (η⁺/η)(1 − α⁺) α²``:
 
         x⁺ = Wy − η s         v⁺ = Wv − (η/α) s                        y⁺ = (1 − α⁺) x⁺ + α⁺ v⁺
 

@@ -33,7 +33,7 @@ class Form:
         return self.optimizer.memory
 
     def prepare(self, x: Tensor) -> None:
-        """Set up what all agents share, once ``state.typical`` is known and before the first :meth:`measure`."""
+        """Set up what all agents share, once ``state.typical`` is known and before the first ``measure``."""
 
     def measure(self, x: Tensor) -> Tensor:
         """The local Hessians at ``x``, in this form."""
@@ -51,7 +51,7 @@ class Form:
         return matrices * x
 
     def factor(self, matrices: Tensor) -> Tensor:
-        """What :meth:`solve` needs, one row an agent."""
+        """What ``solve`` needs, one row an agent."""
         return matrices.clamp_min(torch.finfo(matrices.dtype).tiny).reciprocal()
 
     def solve(self, factors: Tensor, x: Tensor) -> Tensor:
@@ -166,7 +166,7 @@ def inverse_root(matrices: Tensor) -> Tensor:
 
 
 def solve_with_root(roots: Tensor, x: Tensor) -> Tensor:
-    """``A⁻¹x`` for each row of ``x``, from :func:`inverse_root`."""
+    """``A⁻¹x`` for each row of ``x``, from ``inverse_root``."""
     return torch.bmm(torch.bmm(x[:, None], roots), roots.mT)[:, 0]
 
 

@@ -25,7 +25,7 @@ MIXINGS: dict[str, Callable[[Any], Mixing[Any]]] = {
 class DualFGM(WeightedOptimizer[DualState]):
     """Minimize ``Σᵢ fᵢ(x)`` over a graph by the fast gradient method on the dual problem.
 
-    One :meth:`step` is one outer iteration::
+    One ``step`` is one outer iteration:
 
         xᵢ  = argmax ⟨z̃ᵢ, x⟩ − fᵢ(x)                  each agent alone
         z⁺ᵢ = z̃ᵢ − η Σⱼ Wᵢⱼ xⱼ                        the mixing
@@ -42,15 +42,15 @@ class DualFGM(WeightedOptimizer[DualState]):
         curvature: what is shared: ``"full"``, ``"low_rank"`` (plus a diagonal), ``"diagonal"``, or ``"auto"`` for the
             richest that fits the budget.
         memory_budget: the bytes that all agents' curvature may take together.
-        oracle: what solves the local problems: ``"fgm"``, ``"lbfgs"``, your own :class:`Oracle`, or ``"auto"``.
+        oracle: what solves the local problems: ``"fgm"``, ``"lbfgs"``, your own ``Oracle``, or ``"auto"``.
         mixing: ``"tree"`` for exact sums up and down a spanning tree, ``"gossip"`` for one exchange with all
             neighbours a step, ``"auto"`` for the one with fewer predicted rounds, or a function that builds your own
-            :class:`Mixing` from this optimizer. The attribute ``mixing`` names the choice.
-        faults: a :class:`Faults`, to simulate lost messages, sleeping agents and failed links.
+            ``Mixing`` from this optimizer. The attribute ``mixing`` names the choice.
+        faults: a ``Faults``, to simulate lost messages, sleeping agents and failed links.
         compression: whether to send changes in few bits, or the bits for each number, from 4 to 16. The run still
             reaches ``tol``. It needs full Hessians.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
         >>> objective = td.LeastSquares(shards, intercept=False)

@@ -18,7 +18,8 @@ class GossipState(CurvatureState):
     weight_sums: Tensor = UNSET
     """``Sᵢ``."""
     floor: Tensor = UNSET
-    """``(dim,)``: the least weight of each parameter."""
+    first_floor: Tensor = UNSET
+    """``(dim,)``: the least weight of each parameter, now and at the start."""
     hops: int = 0
     """The rounds over which Hessians are averaged before they become weights."""
     stale: bool = True

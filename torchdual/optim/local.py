@@ -42,8 +42,8 @@ class LocalProblem:
 
     Attributes:
         start: the point to begin from, already evaluated.
-        most_gradients: the calls of :meth:`at` that are worth making.
-        rounding: ``(n_agents, 1)``, the :meth:`size` below which a gradient is only rounding error.
+        most_gradients: the calls of ``at`` that are worth making.
+        rounding: ``(n_agents, 1)``, the ``size`` below which a gradient is only rounding error.
     """
 
     start: Trial
@@ -95,9 +95,9 @@ class LocalProblem:
 
 
 class Oracle:
-    """Solves the agents' local problems. Pass an instance as ``oracle=`` to :class:`DualFGM` or :class:`ADMM`.
+    """Solves the agents' local problems. Pass an instance as ``oracle=`` to ``DualFGM`` or ``ADMM``.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> class TwoHalfSteps(td.Oracle):
         ...     def solve(self, problem):

@@ -11,14 +11,14 @@ D = TypeVar("D", bound=DualState)
 
 
 class Mixing(Generic[D]):
-    """What :class:`DualFGM` leaves open: the matrix ``W``, its step and its momentum.
+    """What ``DualFGM`` leaves open: the matrix ``W``, its step and its momentum.
 
     Pass a function from the optimizer to a mixing, such as a subclass, as ``mixing=``. A mixing reaches other agents
     only through ``optimizer.network``, and keeps all that changes in its state.
 
     Attributes:
         name: what ``result.mixing`` says.
-        sums_values: whether every iteration has :meth:`findings`.
+        sums_values: whether every iteration has ``findings``.
         state_type: a dataclass that extends ``DualState``.
     """
 

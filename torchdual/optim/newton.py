@@ -14,16 +14,16 @@ MOST_PARAMETERS = 10_000
 class Newton(DualFGM):
     """Damped Newton: gradients and Hessians at one common point are summed up a spanning tree, and a step comes down.
 
-    It is :class:`DualFGM` with ``mixing="tree"`` and no local solves. So it has the same line search, the same longer
+    It is ``DualFGM`` with ``mixing="tree"`` and no local solves. So it has the same line search, the same longer
     steps for losses that flatten, with a factor tuned for it, and the same stopping rule. An L1 term is handled by
     proximal Newton steps.
 
     Args:
-        objective: as for :class:`DualFGM`.
-        graph: as for :class:`DualFGM`.
-        faults: as for :class:`DualFGM`.
+        objective: as for ``DualFGM``.
+        graph: as for ``DualFGM``.
+        faults: as for ``DualFGM``.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
         >>> td.fit(Newton(td.LeastSquares(shards, intercept=False), "path")).model.round(decimals=6).tolist()

@@ -70,12 +70,13 @@ class Proximal:
             # Where the rows give no curvature, an edge must still carry a force like λ over a weight's usual size.
             force = self.l1 * (typical / value.abs().clamp_min(1e-30)).sqrt()
             state.floor += tuning.L1_FLOOR * torch.minimum(force, typical)
+        state.first_floor = state.floor
 
     def rough_solver(self, state: GossipState) -> Operator | None:
         return self.form.pooled_solver(state.hessians, state.floor)
 
     def open_stage(self, state: GossipState, centre: Tensor) -> None:
-        """Refresh as the last audit asked. ``state.anchor`` stays the :meth:`anchor` of ``centre``."""
+        """Refresh as the last audit asked. ``state.anchor`` stays the ``anchor`` of ``centre``."""
         form, own_form = self.form, self.own_form
         if state.stale:
             if state.stage and not self.objective.quadratic:
@@ -156,6 +157,6 @@ class Proximal:
         found, state.audit = audit.Audit(*self.network.finish_sum(state.audit).tolist()), None
         least = min(found.apart, found.moved) if self.network.graph.n_edges else found.moved
         if least > 16 * torch.finfo(state.x.dtype).eps * found.size:  # or only rounding errors are left to measure
-            if self.exact and len(state.typical):  # format 1 has none
-                audit.adjust_floor(state, found, least_weights(self.objective, state.typical))
+            if found.leap > 0 and len(state.first_floor):  # format 1 has none
+                audit.adjust_floor(state, found)
             audit.apply(state, found._replace(apart=found.apart / self.gap), self.balance, self.exact)

@@ -156,9 +156,8 @@ class Root:
         state, pace = self.state, self.pace
         if not (self.exact and self.objective.flattens) or state.damping:
             return 1.0
-        if state.value == state.origin_value or (
-            not state.sums and state.value > tuning.COLD_START[0] * state.origin_value
-        ):
+        is_cold = not state.sums and state.value > tuning.COLD_START[0] * state.origin_value
+        if is_cold or state.value == state.origin_value:
             return 1 + (pace.first_step - 1) * min(1.0, 2 * relative)
         if not state.sums:  # from a model of other rows the curvature may as well rise
             return 1 / (1 + tuning.WARM_CAUTION * relative)

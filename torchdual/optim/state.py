@@ -1,6 +1,7 @@
 """All that an optimizer remembers between steps, and its form in a ``state_dict``."""
 
 from dataclasses import dataclass, fields
+from enum import Enum
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -29,6 +30,8 @@ class Memory:
 def _to_plain(value: Any) -> Any:
     if isinstance(value, Flight):
         return {"$flight": dict(vars(value))}
+    if isinstance(value, Enum):
+        return value.value
     if isinstance(value, list):
         return [_to_plain(item) for item in value]
     if isinstance(value, dict):

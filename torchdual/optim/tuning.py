@@ -47,7 +47,7 @@ DUAL_PACE, NEWTON_PACE = Pace(1.65, 0.5, 0.55, 0.4, 3, 5e-3), Pace(1.6, 1.1)
 COUPLED_DUAL_PACE, COUPLED_NEWTON_PACE = Pace(0.83, 1.0, 0.8, 4.0, 2, 5e-4), Pace(0.9, 0.66)
 """For a softmax, whose curvature rises in some directions while it falls in others."""
 COLD_START = 0.8, 1.25
-"""A start within this range of the value at zero, such as a layer's random one, is as good as zero. A worse one is not."""
+"""A start within this range of the value at zero, such as a layer's random one, counts as zero. A worse is dropped."""
 WARM_CAUTION = 1.0
 """The first step from a warm start is shortened by this times the relative descent."""
 TREE_FORCING = 0.1

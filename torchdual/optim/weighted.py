@@ -21,7 +21,7 @@ MEMORY_BUDGET = 2e9
 
 
 class WeightedOptimizer(DecentralizedOptimizer[S]):
-    """Takes the arguments of :class:`DualFGM`, and turns them into a form of curvature, an oracle and a mixing."""
+    """Takes the arguments of ``DualFGM``, and turns them into a form of curvature, an oracle and a mixing."""
 
     form: Form
     oracle: Oracle

@@ -1,4 +1,4 @@
-"""Algorithms 3 to 10, as settings of :class:`DualFGM`."""
+"""Algorithms 3 to 10, as settings of ``DualFGM``."""
 
 import copy
 import math
@@ -77,7 +77,7 @@ def algorithm(
         neighbours_only: whether agents find the constants and the spectrum by neighbour exchange, which counts as
             rounds, instead of by network-wide reductions.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
         >>> optimizer = algorithm(3, td.LeastSquares(shards, intercept=False), "path", eps=1e-6)

@@ -31,7 +31,7 @@ def fgm(objective: Any) -> Iterator[Tensor]:
 
     ``μ`` and ``L`` are the sums of the agents' constants, and ``μ`` may be 0.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
         >>> next(fgm(td.LeastSquares(shards, intercept=False))).round(decimals=6).tolist()
@@ -55,7 +55,7 @@ def constrained_fgm(objective: Any, A: Any) -> Iterator[tuple[Tensor, Tensor]]:
     Returns:
         The endless pairs ``x*(Aᵀyₖ), yₖ``. By Lemma 4.1 each ``x`` is an ``(⟨y, Ax⟩, ‖Ax‖)``-solution.
 
-    Example:
+    Examples:
         >>> from itertools import islice
         >>> import torchdual as td
         >>> die = td.paper.EntropyLinearProgram([1, 1, 1, 1, 1, 1])

@@ -26,7 +26,7 @@ class SlidingState(State):
 
 
 class GradientSliding(DecentralizedOptimizer[SlidingState]):
-    """The optimizer that :func:`sliding` returns. Its symbols are Lan's."""
+    """The optimizer that ``sliding`` returns. Its symbols are Lan's."""
 
     state_type = SlidingState
 
@@ -156,7 +156,7 @@ def sliding(
         M: a bound on the norm of all agents' stacked subgradients, without their L2 and L1 terms.
         multi_phase: whether to restart each time the gap has halved; by default wherever ``μ > 0``.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [0.2]), ([[1.0]], [0.4]), ([[1.0]], [0.9])]
         >>> optimizer = sliding(td.paper.AbsoluteError(shards, intercept=False), "path", eps=0.2, R_x=1.0)

@@ -29,7 +29,7 @@ def certificate(optimizer: PrintedFGM) -> Accuracy:
     The lemma's bound is ``⟨z, x⟩``. To it are added what a primal regularizer may cost, and what an inner loop may
     have left unsolved. The call of the oracle, one product with ``W`` and two reductions are counted.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[1.0]], [2.0]), ([[1.0]], [4.0]), ([[1.0]], [9.0])]
         >>> optimizer = td.paper.algorithm(3, td.LeastSquares(shards, intercept=False), "path")

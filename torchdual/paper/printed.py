@@ -79,7 +79,7 @@ class Printed(Mixing[PrintedState]):
 
 
 class PrintedFGM(DualFGM):
-    """A :class:`DualFGM` that ``td.paper.algorithm`` has set up."""
+    """A ``DualFGM`` that ``td.paper.algorithm`` has set up."""
 
     scheme: Printed
 

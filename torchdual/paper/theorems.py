@@ -103,7 +103,7 @@ def iterations(number: int, constants: Constants) -> Iterations:
 
     ``N`` is as printed. ``T`` has the two corrections that ``docs/paper.md`` explains, and is never below the printed.
 
-    Example:
+    Examples:
         >>> ring = {"lambda_min": 0.152, "lambda_max": 4.0}
         >>> iterations(3, Constants(eps=1e-6, R=1.0, strong_convexity=0.1, smoothness=1.0, **ring))
         Iterations(outer=602, inner=0)

@@ -69,7 +69,7 @@ def fit(
         checkpoint_seconds: the time between checkpoints; 0 writes one after every step.
         resume: whether to continue from the newest checkpoint that every site has. With none, the run begins.
 
-    Example:
+    Examples:
         >>> import torchdual as td
         >>> shards = [([[0.0], [2.0]], [0, 1]), ([[1.0]], [0]), ([[3.0]], [1])]
         >>> fit(td.DualFGM(td.Logistic(shards, l2=0.1), "ring")).status == "converged"

@@ -72,7 +72,7 @@ class Monitor:
 
     @property
     def due(self) -> bool:
-        """Whether :meth:`look` has anything to do after this step."""
+        """Whether ``look`` has anything to do after this step."""
         state = self.state
         arrived = any(self.network.has_arrived(check.flight) for check in state.pending)
         return arrived or self.optimizer.steps >= min(state.next_check, state.next_halt)

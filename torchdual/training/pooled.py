@@ -24,7 +24,7 @@ def send_model(optimizer: DecentralizedOptimizer, point: Tensor) -> Flight:
 def receive_model(
     optimizer: DecentralizedOptimizer, flight: Flight, point: Tensor, value: float, tol: float
 ) -> tuple[Quadratic, float]:
-    """The model that :func:`send_model` began, and the reach of the objective's bound."""
+    """The model that ``send_model`` began, and the reach of the objective's bound."""
     objective, dim = optimizer.working, len(point)
     l1 = None if objective.l1_weights is None else objective.l1_weights * objective.total_agents
     reach, gradient, curvature = optimizer.network.finish_sum(flight).tensor_split([1, 1 + dim])

@@ -51,7 +51,7 @@ class Record:
 
 @dataclass
 class Result:
-    """What :func:`fit` returns. The counts are explained in :class:`Record` and ``torchdual.network.Traffic``."""
+    """What ``fit`` returns. The counts are explained in ``Record`` and ``torchdual.network.Traffic``."""
 
     status: Status
     advice: str
