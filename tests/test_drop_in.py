@@ -69,7 +69,8 @@ def test_several_targets(ours):
     targets = np.c_[Y, X[:, 0] + 1e4, X[:, 1] * Y]
     model, theirs = ours(0.05).fit(X, targets), PAIRS[ours](0.05, tol=1e-12).fit(X, targets)
     for name in ("coef_", "intercept_"):
-        np.testing.assert_allclose(getattr(model, name), getattr(theirs, name), atol=1e-7, strict=True)
+        np.testing.assert_allclose(getattr(model, name), getattr(theirs, name), atol=1e-7)
+        assert getattr(model, name).shape == getattr(theirs, name).shape
     assert model.score(X, targets) == pytest.approx(theirs.score(X, targets))
 
 
@@ -149,8 +150,8 @@ def test_an_edited_step_is_taken_or_refused():
     edited.param_groups[0]["step"] = 0.5
     edited.step(), built.step()
     assert torch.equal(edited.objective.models, built.objective.models)
-    torch.optim.lr_scheduler.ExponentialLR(edited, 0.5).step()
-    edited.step()
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(edited, 0.5)
+    edited.step(), scheduler.step(), edited.step()
     assert edited.step_size == 0.25
     with pytest.raises(td.InputError, match="has no learning rate"):
         torch.optim.lr_scheduler.ExponentialLR(td.DualFGM(objective(), "ring"), 0.5)
