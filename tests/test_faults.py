@@ -62,6 +62,8 @@ def test_the_seed_decides_in_one_process_and_in_three(method):
         (lambda: train("tree", td.Faults(cut={(0, 2): 1})), "no neighbours"),
         (lambda: train("tree", td.Faults(cut={(0, 1): 1, (2, 3): 9})), "no method can bear these faults"),
         (lambda: train("tree", 0.3), "must be a td.Faults"),
+        (lambda: td.paper.algorithm(8, td.Logistic(SHARDS), "ring", faults=td.Faults(0.1)), "take no faults"),
+        (lambda: td.paper.sliding(td.paper.Hinge(SHARDS), "ring", faults=td.Faults(0.1)), "take no faults"),
     ],
 )
 def test_what_cannot_be_borne_is_refused_at_the_start(build, message):

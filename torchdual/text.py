@@ -1,5 +1,6 @@
 """Text from users' files and from peers, made safe to show."""
 
+import math
 from collections.abc import Iterable
 
 
@@ -26,3 +27,14 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 def counted(number: int, noun: str) -> str:
     """``"1 row"``, or ``"1,200 rows"``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def interval(middle: float, low: float, high: float, digits: int = 3) -> list[str]:
+    """The three numbers, with further digits where fewer would not tell the ends apart.
+
+    >>> interval(1.00401, 1.00363, 1.00439), interval(10.37, 6.241, 17.24)
+    (['1.004', '1.0036', '1.0044'], ['10.4', '6.24', '17.2'])
+    """
+    if 0 < high - low < abs(middle) < math.inf:
+        digits = min(12, max(digits, 1 + math.ceil(math.log10(abs(middle) / (high - low)))))
+    return [f"{number:.{digits}g}" for number in (middle, low, high)]

@@ -91,6 +91,7 @@ def on_host(folder: Path, host: int, *command: str) -> subprocess.Popen[str]:
 def training(folder: Path, *flags: str) -> Iterator[list[subprocess.Popen[str]]]:
     torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nnodes={len(HOSTS)}", "--master-addr=host0"]
     train = ["-m", "torchdual", "train", "site{rank}.svm", "--json", "--no-report", f"--timeout={TIMEOUT}", *flags]
+    train.append("--mixing=gossip")  # which loads every link alike, and lasts long enough to be cut
     runs = [on_host(folder, host, *torchrun, f"--node-rank={host}", *train) for host in HOSTS]
     try:
         yield runs
@@ -125,11 +126,14 @@ def check_bytes(folder: Path, data: Path, agents: int) -> Iterator[tuple[bool, s
     seen = bytes_sent() - before
     pooled = LogisticRegression(solver="newton-cholesky", tol=1e-14).fit(*load_svmlight_file(str(data)))
     error = np.abs(coefficients(folder, f"run{agents}") - np.r_[pooled.coef_.ravel(), pooled.intercept_]).max()
-    yield error < 1e-6, f"{agents} agents, {report['rounds']} rounds: every host is within {error:.0e} of scikit-learn"
-    # Of a ring's 2·agents directed edges, one leads from each host to each of its two neighbours.
-    expected, neighbours = 8 * report["floats_sent"] / (2 * agents), td.Graph.ring(len(HOSTS)).to_scipy().toarray() > 0
+    yield (
+        error < 1e-6,
+        f"{agents} agents, {report['total_rounds']} rounds: every host is within {error:.0e} of scikit-learn",
+    )
+    # Of a ring's 2·agents directed edges, one leads from each host to each of its two neighbours. Sums leave one out.
+    expected, neighbours = 8 * report["total_floats"] / (2 * agents), td.Graph.ring(len(HOSTS)).to_scipy().toarray() > 0
     for what, ratios in {
-        f"each link between neighbours, against the {expected:,.0f} bytes of floats_sent": seen[neighbours] / expected,
+        f"each link between neighbours, against the {expected:,.0f} bytes of total_floats": seen[neighbours] / expected,
         "all that a host sends on all its links, against twice those": seen.sum(1) / (2 * expected),
     }.items():
         yield np.abs(ratios - 1).max() <= 0.2, f"{what}: {ratios.min():.3f} to {ratios.max():.3f}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchdual.cli import output
 from torchdual.estimators.forest import forest_plot
+from torchdual.text import interval
 
 
 def _labels(table: pd.DataFrame) -> list[str]:
@@ -27,13 +28,13 @@ def with_ratios(table: pd.DataFrame) -> pd.DataFrame:
 
 def describe(table: pd.DataFrame) -> list[str]:
     about, ratio = table.attrs, table.attrs["ratio"]
-    shown = ["ratio", "ratio_low", "ratio_high"] if ratio else ["ci_low", "ci_high"]
+    shown = ["ratio", "ratio_low", "ratio_high"] if ratio else ["coef", "ci_low", "ci_high"]
     rows = [["", "coef", "std err", "p", *([ratio] if ratio else []), f"{about['level']:.0%} from", "to"]]
     for term, row in with_ratios(table).iterrows():
         p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
-        rows.append(
-            [str(term), f"{row['coef']:.4g}", f"{row['std_err']:.3g}", p, *(f"{row[name]:.4g}" for name in shown)]
-        )
+        middle, low, high = row[shown]
+        ends = interval(middle, low, high, 4)[0 if ratio else 1 :]
+        rows.append([str(term), f"{row['coef']:.4g}", f"{row['std_err']:.3g}", p, *ends])
     kind = {"model": "model-based", "robust": "robust", "site": "site-clustered"}[about["covariance"]]
     aic = f", AIC {about['aic']:,.1f}" if np.isfinite(about["aic"]) else ""
     return [*output.tabulate(rows), f"{kind} errors; deviance {about['deviance']:,.1f}{aic}"]

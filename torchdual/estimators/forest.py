@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from torchdual.text import interval
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -40,7 +42,7 @@ def forest_plot(table: pd.DataFrame) -> "Figure":
         )
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    figures = [f"{m:.3g} ({a:.3g} to {b:.3g})" for m, a, b in zip(middle, low, high, strict=True)]
+    figures = ["{} ({} to {})".format(*interval(*row)) for row in zip(middle, low, high, strict=True)]
     axes.secondary_yaxis("right").set_yticks(places, figures)
     if len(shown) < len(terms):
         axes.set_title(f"the {len(shown)} of {len(terms)} terms with the least p-values", fontsize="medium")

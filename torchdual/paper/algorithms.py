@@ -18,7 +18,7 @@ from torchdual.optim import DualFGM
 from torchdual.optim.function_class import FunctionClass
 from torchdual.optim.nesterov import ExactOracle, InnerFGM
 from torchdual.paper import radii, theorems
-from torchdual.paper.plan import Plan
+from torchdual.paper.plan import Plan, refuse_faults
 from torchdual.paper.printed import Options, Printed, PrintedFGM, PrintedState
 from torchdual.paper.radii import Bound
 
@@ -46,20 +46,19 @@ def algorithm(
     chebyshev: bool = False,
     even_out: bool = False,
     neighbours_only: bool = False,
+    faults: Any = None,
 ) -> PrintedFGM:
     """One of the paper's distributed algorithms, planned for an ``(eps, eps/R)``-solution.
 
     That is a model ``xᵢ`` at each agent with ``Σ fᵢ(xᵢ) − F* ≤ eps`` and ``‖√W x‖ ≤ eps/R``. The optimizer's ``plan``
     tells the cost before the first step, and ``td.fit`` ends there at the latest.
 
-    ========================  =====================  =========================  ==================
-    local functions           closed-form conjugate  inner loop                 augmented
-    ========================  =====================  =========================  ==================
-    strongly convex, smooth   3                      7                          9 (one μᵢ > 0)
-    strongly convex           4                      ``sliding``
-    smooth                    5                      8                          10
-    neither                   6                      ``sliding``
-    ========================  =====================  =========================  ==================
+    | local functions         | closed-form conjugate | inner loop  | augmented      |
+    |-------------------------|-----------------------|-------------|----------------|
+    | strongly convex, smooth | 3                     | 7           | 9 (one μᵢ > 0) |
+    | strongly convex         | 4                     | ``sliding`` |                |
+    | smooth                  | 5                     | 8           | 10             |
+    | neither                 | 6                     | ``sliding`` |                |
 
     Args:
         number: 3 to 10, in the paper's order.
@@ -76,6 +75,7 @@ def algorithm(
             mean ``μ̄`` takes the place of the least ``μᵢ``. For Algorithms 3 and 7.
         neighbours_only: whether agents find the constants and the spectrum by neighbour exchange, which counts as
             rounds, instead of by network-wide reductions.
+        faults: refused, since the plan holds only on a perfect network.
 
     Examples:
         >>> import torchdual as td
@@ -86,6 +86,7 @@ def algorithm(
         >>> optimizer.objective.models.flatten().round(decimals=6).tolist()
         [5.0, 5.0, 5.0]
     """
+    refuse_faults(faults)
     number = theorems.check_number(number)
     if inner_steps is not None and number not in theorems.INNER_LOOP:
         raise InputError(f"Algorithm {number} has no inner loop: inner_steps is for Algorithms 7 to 10")

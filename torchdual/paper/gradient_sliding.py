@@ -15,7 +15,7 @@ from torchdual.optim.base import DecentralizedOptimizer
 from torchdual.optim.function_class import FunctionClass
 from torchdual.optim.state import UNSET, State
 from torchdual.paper import radii
-from torchdual.paper.plan import OUTDATED, Plan
+from torchdual.paper.plan import OUTDATED, Plan, refuse_faults
 from torchdual.paper.radii import Bound
 
 
@@ -141,6 +141,7 @@ def sliding(
     R_x: float | None = None,
     M: float | None = None,
     multi_phase: bool | None = None,
+    faults: Any = None,
 ) -> GradientSliding:
     """Gradient sliding on ``Σ fᵢ(xᵢ) + (2R²/ε) ⟨x, Wx⟩``, planned for an ``(eps, eps/R)``-solution.
 
@@ -155,6 +156,7 @@ def sliding(
         R_x: as for ``algorithm``.
         M: a bound on the norm of all agents' stacked subgradients, without their L2 and L1 terms.
         multi_phase: whether to restart each time the gap has halved; by default wherever ``μ > 0``.
+        faults: as for ``algorithm``.
 
     Examples:
         >>> import torchdual as td
@@ -168,5 +170,6 @@ def sliding(
     Reference:
         Lan, *Gradient Sliding for Composite Optimization*.
     """
+    refuse_faults(faults)
     R, R_x, M = (None if value is None else positive(name, value) for name, value in [("R", R), ("R_x", R_x), ("M", M)])
     return GradientSliding(objective, graph, positive("eps", eps), R, R_x, M, multi_phase)

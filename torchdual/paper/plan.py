@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torchdual.errors import InputError
+
 OUTDATED = (
     "the objective has changed since this run was planned, so the plan no longer holds: build the optimizer again"
 )
@@ -34,3 +36,11 @@ class Plan:
         work = f"{self.steps:,} steps, {self.rounds:,} rounds and {self.gradient_calls:,} local gradients"
         radii = [f"{name} = {getattr(self, name):.3g} ({source})" for name, source in self.sources.items()]
         return "\n".join([f"eps = {self.eps:g} takes {work}", *radii])
+
+
+def refuse_faults(faults: object) -> None:
+    if faults is not None:
+        raise InputError(
+            "the paper's plans hold only if every message arrives in its round, so its methods take no faults: "
+            "use td.DualFGM, td.ADMM or a baseline such as td.NIDS"
+        )
