@@ -91,6 +91,8 @@ def test_a_group_with_one_outcome_has_no_optimum(estimator, mixing):
         assert estimator.set_params(mixing=mixing).fit(np.c_[X, group], Y).result_.status == "no_optimum"
 
 
-@pytest.mark.parametrize("seed", [1551, 1730], ids=["the mean overflows", "saturated agents run away"])
+@pytest.mark.parametrize(
+    "seed", [1551, 1730, 2029], ids=["the mean overflows", "agents run away", "the way back is long"]
+)
 def test_gossip_recovers_from_a_wild_start(seed):
     assert try_one(seed, mixing="gossip").finding == "converged"

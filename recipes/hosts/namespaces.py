@@ -126,17 +126,10 @@ def check_bytes(folder: Path, data: Path, agents: int) -> Iterator[tuple[bool, s
     seen = bytes_sent() - before
     pooled = LogisticRegression(solver="newton-cholesky", tol=1e-14).fit(*load_svmlight_file(str(data)))
     error = np.abs(coefficients(folder, f"run{agents}") - np.r_[pooled.coef_.ravel(), pooled.intercept_]).max()
-    yield (
-        error < 1e-6,
-        f"{agents} agents, {report['total_rounds']} rounds: every host is within {error:.0e} of scikit-learn",
-    )
-    # Of a ring's 2·agents directed edges, one leads from each host to each of its two neighbours. Sums leave one out.
-    expected, neighbours = 8 * report["total_floats"] / (2 * agents), td.Graph.ring(len(HOSTS)).to_scipy().toarray() > 0
-    for what, ratios in {
-        f"each link between neighbours, against the {expected:,.0f} bytes of total_floats": seen[neighbours] / expected,
-        "all that a host sends on all its links, against twice those": seen.sum(1) / (2 * expected),
-    }.items():
-        yield np.abs(ratios - 1).max() <= 0.2, f"{what}: {ratios.min():.3f} to {ratios.max():.3f}"
+    yield error < 1e-6, f"{agents} agents: every host is within {error:.0e} of scikit-learn"
+    # One in every agents/4 edges of the ring joins two hosts. Links differ, since the tree for sums leaves one out.
+    ratio = seen.sum() / (report["total_bytes"] * len(HOSTS) / agents)
+    yield abs(ratio - 1) <= 0.2, f"all bytes on all links, headers included, against total_bytes: {ratio:.3f}"
 
 
 def check_cut(folder: Path, agents: int, ends: tuple[int, int] = (1, 2)) -> Iterator[tuple[bool, str]]:

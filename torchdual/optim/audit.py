@@ -68,6 +68,7 @@ def adjust_floor(state: GossipState, audit: Audit) -> None:
         least = state.first_floor * math.sqrt(min(1.0, max(1e-6, audit.curvature / audit.leap)))
         if (state.floor > 2 * least).any() and (state.floor > 1e3 * tuning.FLOOR * state.typical).any():
             state.floor, state.stale = torch.maximum(state.floor / 4, least), True
+            state.next_audit = state.stage  # it may have far to fall
 
 
 def apply(state: GossipState, audit: Audit, balance: tuple[float, float], exact: bool) -> None:

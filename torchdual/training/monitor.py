@@ -102,6 +102,8 @@ class Monitor:
             return record
         self.point, state.finite_models, record.gap = check.point, check.models, state.caution * estimate
         rounding = 16 * torch.finfo(self.point.dtype).eps * abs(record.objective)
+        if record.objective > state.best_value + abs(state.best_value) + 1e-3 * abs(state.trail.origin_value):
+            state.best_value = record.objective  # the way back from so far off is progress too
         if record.objective < state.best_value - rounding or estimate < state.best_estimate / 2:
             state.progress_step, state.best_value = step, min(record.objective, state.best_value)
             state.best_estimate = min(estimate, state.best_estimate)
