@@ -62,7 +62,8 @@ def spread_weights(state: GossipState) -> None:
 
 def adjust_floor(state: GossipState, audit: Audit) -> None:
     """For a loss that saturates. Weights that fade with it let agents run away, and a floor far above it, crawl."""
-    if audit.leap > tuning.RUNAWAY_LEAP:
+    if audit.leap > state.tolerated_leap:
+        state.tolerated_leap *= tuning.LEAP_TOLERANCE  # a runaway soon passes any limit, and honest strides do not
         state.floor, state.stale = torch.maximum(state.floor, tuning.RUNAWAY_FLOOR * state.typical), True
     elif state.sigma == tuning.LEAST_SIGMA and state.stage >= tuning.FLOOR_STAGE:
         least = state.first_floor * math.sqrt(min(1.0, max(1e-6, audit.curvature / audit.leap)))

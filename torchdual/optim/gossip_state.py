@@ -66,6 +66,7 @@ class GossipState(CurvatureState):
     """How much longer stages are than the graph's spectrum asks."""
     forcing: float = tuning.FORCING
     """The part of its residual that a local solve may leave."""
+    tolerated_leap: float = tuning.RUNAWAY_LEAP
     next_audit: int = 1
     last_residual: float = math.inf
     audit: Flight | None = None

@@ -100,6 +100,7 @@ ADJUSTMENT = 1.5
 MOST_HOPS = 8
 RUNAWAY_LEAP, RUNAWAY_FLOOR = 1e3, 1e-2
 """A stage that moves the scores by dozens raises the weights' floor to this part of the curvature at the start."""
+LEAP_TOLERANCE = 100.0
 FLOOR_STAGE = 30
 """From this stage on the floor falls whenever agents crawl."""
 
