@@ -3,6 +3,7 @@
 from numbers import Integral
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchdual.errors import InputError
@@ -26,8 +27,10 @@ def safe_bits(objective: Objective, bits: int, *, first_matrix: bool = False) ->
 
 
 def stiffened(objective: Objective, hessians: Tensor) -> Tensor:
-    """Flat ``hessians``, with curvature where moving all intercepts together has none, as under a softmax."""
+    """Flat ``hessians``, with a little curvature everywhere, or much where a softmax ignores a shift of intercepts."""
     free, square = (objective.l2_weights == 0).to(hessians), hessians.view(len(hessians), objective.dim, -1)
+    if free.all():
+        return hessians + torch.diag_embed(tuning.UNPENALISED_LIFT * square.diagonal(dim1=1, dim2=2)).flatten(1)
     if free.sum() < 2:
         return hessians
     apart, together = square.diagonal(dim1=1, dim2=2) @ free, square @ free @ free

@@ -112,6 +112,7 @@ FIRST_HESSIAN_BITS, ONLY_HESSIAN_BITS = 7, 16
 """The further bits for a Hessian that has no earlier one to lean on, and for one that no later one corrects."""
 GRADIENT_BITS, NORM_BITS, UNPENALISED_BITS = 12, 4, 24
 """For a tree's gradients, for the norms in which gossip rounds, and for all numbers without an L2 penalty."""
+UNPENALISED_LIFT = 1e-6
 CLOSING_GAP = 1e-6
 """The estimated relative gap from which a tree sends exact gradients, and keeps the Hessian that it has."""
 ROUNDED_SUMS, CLOSING_SUMS, ROUNDED_STAGES = 25, 4, 200
