@@ -22,6 +22,15 @@ from torchdual.objectives.rows import Blocks, arrange
 MOST_DENSE_BYTES = 4e9
 
 
+def _is_plain_loss(loss_fn: Any) -> bool:
+    """Torch's own, convex whatever the targets, and with no weights or hooks that could change that."""
+    if type(loss_fn) not in (nn.BCEWithLogitsLoss, nn.MSELoss) or "forward" in vars(loss_fn):
+        return False
+    return not (
+        list(loss_fn.buffers()) or loss_fn._forward_hooks or loss_fn._forward_pre_hooks or loss_fn._backward_hooks
+    )
+
+
 def _is_plain_layer(module: nn.Module, features: Any) -> bool:
     """Whether ``module`` is an ``nn.Linear`` that takes these rows, with nothing frozen, hooked or replaced."""
     if type(module) is not nn.Linear or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
@@ -113,6 +122,7 @@ class ModuleObjective(RowObjective):
             self._stored = self._store_jacobian(data.counts)
         self.flattens = self._affine and isinstance(loss_fn, nn.BCEWithLogitsLoss | nn.CrossEntropyLoss)
         self.couples_scores = isinstance(loss_fn, nn.CrossEntropyLoss)
+        self.known_convex = not self.sites.any(not (self._is_layer and _is_plain_loss(loss_fn)))
 
     def _fit_targets(self) -> None:
         """Find the shape and type in which the loss takes its targets, and fail now if it takes none."""
