@@ -57,8 +57,8 @@ def fewest_iterations(problem: Problem, solver: str, X: Any, seconds: float = ma
         low, high, start = high, 2 * high, time.perf_counter()
     while high - low > max(1, 0.03 * high):
         middle = (low + high) // 2
-        low, high = (low, middle) if gap_after(middle) <= TOL else (middle, high)
-    return problem.pooled(solver=solver, tol=1e-16, max_iter=high), gap_after(high)
+        low, high, gap = (low, middle, there) if (there := gap_after(middle)) <= TOL else (middle, high, gap)
+    return problem.pooled(solver=solver, tol=1e-16, max_iter=high), gap
 
 
 def pooled(problem: Problem, solver: str) -> Row:

@@ -81,17 +81,15 @@ class DualClassifier(ClassifierMixin, DualEstimator):
     def _judge(self, scores: np.ndarray, rows: Any, pool: Pool) -> dict[str, float]:
         known = np.isin(rows.y, self.classes_)
         y = np.searchsorted(self.classes_, rows.y[known]) if known.any() else np.zeros(0, int)
-
-        def pooled(name: str, applies: bool = True) -> float:
-            cases = [(scores[known], y, np.ones(len(y)))]
-            return float(FOR_CLASSES[name].pooled(lambda: cases, pool)[0]) if applies else np.nan
-
-        # A label that the model does not know counts as an error.
-        right, total = pool([FOR_CLASSES["accuracy"].tally(scores[known], y, np.ones(len(y)))[0], len(known)])
+        case = scores[known], y, np.ones(len(y))
+        accuracy, log_loss, auc = (FOR_CLASSES[name] for name in ("accuracy", "neg_log_loss", "roc_auc"))
+        hits = accuracy.tally(*case)[0], len(known)  # a label that the model does not know counts as an error
+        losses = log_loss.tally(*case) if hasattr(self, "predict_proba") else np.zeros(2)
+        hits, losses = pool([hits, losses])
         return {
-            "score": right / total,
-            "log_loss": -pooled("neg_log_loss", hasattr(self, "predict_proba")),
-            "auc": pooled("roc_auc", len(self.classes_) == 2),
+            "score": accuracy.result(hits),
+            "log_loss": -log_loss.result(losses),
+            "auc": auc.pooled(lambda: [case], pool)[0] if len(self.classes_) == 2 else np.nan,
         }
 
     def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:

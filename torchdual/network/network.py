@@ -124,7 +124,11 @@ class Network(nn.Module):
 
     def laplacian(self, values: Tensor) -> Tensor:
         """``Σⱼ Wᵢⱼ valuesⱼ`` for each own agent, in one round."""
-        return self.degrees * values - self.neighbour_sum(self.exchange(values))
+        return self.laplacian_of(self.exchange(values))
+
+    def laplacian_of(self, halo: Tensor) -> Tensor:
+        """The same, of rows that have been exchanged. Sends nothing."""
+        return self.degrees * halo[: len(self.agents)] - self.neighbour_sum(halo)
 
     # Reductions that halt the rounds
 

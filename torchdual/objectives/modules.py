@@ -22,18 +22,21 @@ from torchdual.objectives.rows import Blocks, arrange
 MOST_DENSE_BYTES = 4e9
 
 
+def _is_untouched(module: nn.Module) -> bool:
+    """Whether ``module`` computes what its class says, with nothing hooked or replaced."""
+    return not (module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module))
+
+
 def _is_plain_loss(loss_fn: Any) -> bool:
     """Torch's own, convex whatever the targets, and with no weights or hooks that could change that."""
-    if type(loss_fn) not in (nn.BCEWithLogitsLoss, nn.MSELoss) or "forward" in vars(loss_fn):
+    if type(loss_fn) not in (nn.BCEWithLogitsLoss, nn.MSELoss) or not _is_untouched(loss_fn):
         return False
-    return not (
-        list(loss_fn.buffers()) or loss_fn._forward_hooks or loss_fn._forward_pre_hooks or loss_fn._backward_hooks
-    )
+    return not (list(loss_fn.buffers()) or loss_fn._backward_hooks)
 
 
 def _is_plain_layer(module: nn.Module, features: Any) -> bool:
-    """Whether ``module`` is an ``nn.Linear`` that takes these rows, with nothing frozen, hooked or replaced."""
-    if type(module) is not nn.Linear or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+    """Whether ``module`` is an untouched ``nn.Linear`` that takes these rows, with nothing frozen."""
+    if type(module) is not nn.Linear or not _is_untouched(module):
         return False
     return features.shape[1:] == (module.in_features,) and all(p.requires_grad for p in module.parameters())
 
@@ -116,13 +119,13 @@ class ModuleObjective(RowObjective):
             raise InputError("there is nothing to train on: loss_fn ignores every row, or gives it no weight")
         self.row_weights = self.row_weights / denominator
         # A site may have no row on which the module curves, and must still take the others' way.
-        self._affine = not self.sites.any(not (self._is_layer or self._is_affine()))
+        found = self.sites.share([self._is_layer or self._is_affine(), self._is_layer and _is_plain_loss(loss_fn)])
+        self._affine, self.known_convex = map(all, zip(*found, strict=True))
         is_small = self._n_outputs == 1 and 8.0 * self.blocks.n_slots * self.dim <= MOST_DENSE_BYTES
         if self._affine and is_small and not self._is_layer:
             self._stored = self._store_jacobian(data.counts)
         self.flattens = self._affine and isinstance(loss_fn, nn.BCEWithLogitsLoss | nn.CrossEntropyLoss)
         self.couples_scores = isinstance(loss_fn, nn.CrossEntropyLoss)
-        self.known_convex = not self.sites.any(not (self._is_layer and _is_plain_loss(loss_fn)))
 
     def _fit_targets(self) -> None:
         """Find the shape and type in which the loss takes its targets, and fail now if it takes none."""

@@ -30,7 +30,7 @@ def refresh(messages: Messages, state: GossipState, hessians: Tensor, x: Tensor)
     packed = form.pack(matrices)
     for _ in range(state.hops):
         halos = messages.weights(state, packed, sizes, is_model=False)
-        packed, sizes = (_averaged(network, halo) for halo in halos)
+        packed, sizes = (halo[: len(x)] - network.laplacian_of(halo) / network.graph.lambda_max for halo in halos)
     # An agent with few rows, or none, must still carry what others agree on: scale it up to the mean agent's size.
     packed, halo = messages.weights(state, packed / sizes.clamp(torch.finfo(x.dtype).tiny, 1), x, is_model=True)
     weights = form.unpack(packed)
@@ -43,11 +43,6 @@ def refresh(messages: Messages, state: GossipState, hessians: Tensor, x: Tensor)
     sums = network.neighbour_sum(weights).addcmul_(network.degrees, own).div_(2) if network.graph.n_edges else own
     state.weights, state.weight_sums = weights, sums
     return halo
-
-
-def _averaged(network: Network, halo: Tensor) -> Tensor:
-    own = halo[: len(network.agents)]
-    return own - (network.degrees * own - network.neighbour_sum(halo)) / network.graph.lambda_max
 
 
 def weighted_laplacian(network: Network, form: Form, state: GossipState, halo: Tensor, weighted: Tensor) -> Tensor:
