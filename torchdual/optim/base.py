@@ -61,6 +61,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         pools_hessians: whether full Hessians travel anyway, so that the stopping rule may sum them.
         sums_values: whether every step has ``findings``.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
+        spares_work: set it if local work is dearer than rounds. A tree then leaves out its local solves.
         tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
     """
 
@@ -69,7 +70,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
     planned_steps: int | None = None
     pools_hessians = False
     sums_values = False
-    warm = False
+    warm = spares_work = False
     tol = 0.0
 
     def __init_subclass__(cls, **options: Any) -> None:

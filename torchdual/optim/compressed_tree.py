@@ -124,7 +124,7 @@ class CompressedTreeMixing(TreeMixing):
     def _sum(self, state: Any) -> tuple[Orders, Tensor, Tensor]:
         if state.phase == Phase.EXACT:
             return super()._sum(state)
-        root = _Root(self.optimizer, state, self.pace)
+        root = _Root(self.optimizer, state)
         orders, move, imbalance = (self._closing_sum if state.phase == Phase.CLOSING else self._rounded_sum)(
             state, root
         )
@@ -145,12 +145,10 @@ class CompressedTreeMixing(TreeMixing):
     def _rounded_sum(self, state: CompressedTreeState, root: _Root) -> tuple[Orders, Tensor, Tensor]:
         dim, bits, first = self.objective.dim, self.optimizer.compression, not state.sums
         assert bits
-        head, gradients, state.hessians = self._head(state), state.gradient, UNSET
-        matrices = gradients[:, :0]
-        if first or not self.objective.quadratic:
-            state.hessians = self.form.measure(state.x)
-            gradients = gradients + self.form.multiply(state.hessians, state.centre - state.x)
-            matrices = stiffened(self.objective, state.hessians)
+        head, gradients = self._head(state), state.gradient
+        if not state.solving:
+            state.hessians = self.form.measure(state.x) if first or not self.objective.quadratic else UNSET
+        matrices = stiffened(self.objective, state.hessians) if len(state.hessians) else gradients[:, :0]
         rows = torch.cat([head.new_zeros(len(gradients), len(head)), gradients, matrices], 1)
         rows[0, : len(head)] = head
         bits = safe_bits(self.objective, bits, first_matrix=first) if matrices.numel() else None

@@ -6,7 +6,6 @@ from typing import Any
 from torchdual.errors import InputError
 from torchdual.network import Faults
 from torchdual.optim.dual_fgm import DualFGM
-from torchdual.optim.tree import TreeMixing
 
 MOST_PARAMETERS = 10_000
 
@@ -30,6 +29,8 @@ class Newton(DualFGM):
         [5.0]
     """
 
+    spares_work = True
+
     def __init__(self, objective: Any, graph: Any, *, faults: Faults | None = None) -> None:
         super().__init__(objective, graph, curvature="full", mixing="tree", faults=faults)
 
@@ -39,4 +40,4 @@ class Newton(DualFGM):
                 f"Newton's method sends whole Hessians, and {self.objective.dim:,} parameters are too many for that: "
                 "use td.DualFGM"
             )
-        super()._mix(lambda optimizer: TreeMixing(optimizer, local_solves=False))
+        super()._mix(mixing)

@@ -37,8 +37,8 @@ class Root:
     search, which converges from any start.
     """
 
-    def __init__(self, optimizer: WeightedOptimizer[Any], state: TreeState, pace: tuning.Pace) -> None:
-        self.objective, self.form, self.state, self.pace = optimizer.working, optimizer.form, state, pace
+    def __init__(self, optimizer: WeightedOptimizer[Any], state: TreeState) -> None:
+        self.objective, self.form, self.state = optimizer.working, optimizer.form, state
         self.exact, self.tol, self.eps = optimizer.pools_hessians, optimizer.tol, torch.finfo(state.point.dtype).eps
         l1 = self.objective.l1_weights
         self.l1 = None if l1 is None else l1 * self.objective.total_agents
@@ -131,7 +131,7 @@ class Root:
             solving = bool(len(report.correction)) and not state.damping and state.sums < tuning.LOCAL_SOLVE_STEPS
             length = self._step_length(relative)
             move, state.descent = min(length, 1.0) * move, min(length, 1.0) * state.descent
-            solving = solving and relative > max(self.pace.solve_above, self.tol)
+            solving = solving and relative > max(tuning.LOCAL_SOLVES.above, self.tol)
             orders = self._orders(True, max(0.0, length - 1), solving=solving)
         total = at_solutions + model.multiply(move) if len(report.correction) else gradient
         return orders, move, total / self.objective.total_agents
@@ -153,7 +153,8 @@ class Root:
 
     def _step_length(self, relative: float) -> float:
         """From the best point to the next centre, as a multiple of the way to the mean."""
-        state, pace = self.state, self.pace
+        state, newtons = self.state, tuning.COUPLED_NEWTON_PACE if self.objective.couples_scores else tuning.NEWTON_PACE
+        pace = tuning.DUAL_PACE if state.solving else newtons
         if not (self.exact and self.objective.flattens) or state.damping:
             return 1.0
         is_cold = not state.sums and state.value > tuning.COLD_START[0] * state.origin_value
@@ -161,8 +162,7 @@ class Root:
             return 1 + (pace.first_step - 1) * min(1.0, 2 * relative)
         if not state.sums:  # from a model of other rows the curvature may as well rise
             return 1 / (1 + tuning.WARM_CAUTION * relative)
-        usual = pace.solved_momentum if state.solving else pace.momentum
-        return 1 + state.boldness * usual * min(1.0, math.sqrt(relative))
+        return 1 + state.boldness * pace.momentum * min(1.0, relative**pace.power)
 
     def _bound_from_terms(self, terms: Tensor) -> float:
         if not len(terms):

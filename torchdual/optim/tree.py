@@ -35,13 +35,15 @@ class TreeMixing(Mixing[TreeState]):
     state_type = TreeState
     root_type = Root
 
-    def __init__(self, optimizer: WeightedOptimizer[Any], local_solves: bool = True) -> None:
+    def __init__(self, optimizer: WeightedOptimizer[Any]) -> None:
         self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
         self.form, self.exact = optimizer.form, optimizer.pools_hessians
         self.local_form = Triangular(optimizer)
-        self.local_solves = local_solves and self.exact and not self.objective.quadratic and self._can_afford_factors()
-        paces = (tuning.NEWTON_PACE, tuning.DUAL_PACE), (tuning.COUPLED_NEWTON_PACE, tuning.COUPLED_DUAL_PACE)
-        self.pace = paces[self.objective.couples_scores][self.local_solves]
+
+    @property
+    def local_solves(self) -> bool:
+        can_help = self.exact and not self.objective.quadratic
+        return can_help and not self.optimizer.spares_work and self._can_afford_factors()
 
     def _can_afford_factors(self) -> bool:
         agents, dim = self.objective.total_agents, self.objective.dim
@@ -51,7 +53,9 @@ class TreeMixing(Mixing[TreeState]):
         models = self.objective.models.detach()
         # Agents that were started apart begin from their mean. Those of one site cannot know of the others'.
         state.point = state.centre = self._common_start(models)
-        state.move = torch.zeros_like(state.point)
+        state.move = state.imbalance = torch.zeros_like(state.point)
+        # A softmax's curvature at zero says least about that at the optimum, so its agents set out by themselves.
+        state.solving = self.local_solves and self.objective.couples_scores and not state.point.any()
         if not self.exact:
             x = state.point.expand_as(models)
             state.typical = never_flat(self.network.mean(self.objective.hessian_diagonal(x)))
@@ -72,18 +76,23 @@ class TreeMixing(Mixing[TreeState]):
         state.at_centre = torch.cat([values.sum()[None], gradient.sum(0)])
         state.x, state.gradient = x, gradient
         if state.solving:
-            trial = solve_with(self.optimizer.oracle, self._local_problem(state, z + state.imbalance))
-            state.x, state.gradient = trial.x, trial.loss_gradient
+            trial = solve_with(self.optimizer.oracle, self._local_problem(state, z))
+            state.x, state.hessians = trial.x, self.form.measure(trial.x)
+            own = trial.loss_gradient + self.form.multiply(state.hessians, x - trial.x)
+            state.gradient = gradient.lerp(own, tuning.LOCAL_SOLVES.trust)
         return state.x
 
     def _local_problem(self, state: TreeState, z: Tensor) -> LocalProblem:
-        form, hessians, sigma = self.local_form, state.hessians, self.pace.sigma
+        form, (sigma, aim, carry, *_) = self.local_form, tuning.LOCAL_SOLVES
+        hessians = state.hessians if len(state.hessians) else form.measure(state.x)
 
         def weigh(x: Tensor) -> Tensor:
             return form.multiply(hessians, x - state.centre)
 
-        factors = form.factor(hessians).mul_(math.sqrt(1 + sigma))
-        problem = LocalProblem(self.optimizer.local_gradient, weigh, sigma, z, form, factors, self.pace.gradients)
+        ahead = z + state.imbalance + form.multiply(hessians, (carry * state.momentum * state.move).expand_as(z))
+        linear, factors = state.gradient.lerp(ahead, aim), form.factor(hessians).mul_(math.sqrt(1 + sigma))
+        gradient = self.optimizer.local_gradient
+        problem = LocalProblem(gradient, weigh, sigma, linear, form, factors, tuning.TREE_GRADIENTS)
         return problem.begin(state.x, state.gradient, torch.zeros_like(z), tuning.TREE_FORCING)
 
     def dual_step(self, state: TreeState, x: Tensor, z: Tensor) -> Tensor:
@@ -95,7 +104,7 @@ class TreeMixing(Mixing[TreeState]):
         state.point, state.imbalance = state.centre, imbalance
         z_next = state.gradient - imbalance
         if len(state.hessians):
-            z_next += self.form.multiply(state.hessians, state.point + state.move - x)
+            z_next += self.form.multiply(state.hessians, state.move.expand_as(z))
         return z - z_next
 
     def _sum(self, state: TreeState) -> tuple[Orders, Tensor, Tensor]:
@@ -104,7 +113,7 @@ class TreeMixing(Mixing[TreeState]):
         sizes = [len(part) for part in report]
 
         def decide(totals: Tensor) -> Tensor:
-            orders, *vectors = self.root_type(self.optimizer, state, self.pace).decide(Report(*totals.split(sizes)))
+            orders, *vectors = self.root_type(self.optimizer, state).decide(Report(*totals.split(sizes)))
             return torch.cat([totals.new_tensor(orders), *vectors])
 
         answer = self.network.mix(torch.cat(report), decide, len(kinds) + 2 * self.objective.dim)
@@ -125,11 +134,11 @@ class TreeMixing(Mixing[TreeState]):
         objective, form, gradient = self.objective, self.form, state.at_centre[1:]
         value, calls, opening = self._head(state).tensor_split([1, 2])
         correction = curvature = ladder = terms = value[:0]
-        state.hessians = UNSET
-        if state.solving or (state.value == math.inf and self.local_solves):
-            state.hessians = form.measure(state.x)
+        if not state.solving:
+            state.hessians = form.measure(state.x) if state.value == math.inf and self.local_solves else UNSET
+        if len(state.hessians):
             curvature = form.pack(state.hessians.sum(0, keepdim=True))[0]
-            correction = (state.gradient + form.multiply(state.hessians, state.centre - state.x)).sum(0) - gradient
+            correction = state.gradient.sum(0) - gradient
         elif self._refreshes(state):
             curvature = form.pack(form.measure_total(state.x))[0]
         if state.searching:

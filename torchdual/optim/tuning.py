@@ -3,7 +3,6 @@
 None of them bears on whether a run may call itself converged.
 """
 
-import math
 from typing import NamedTuple
 
 # Both mixings
@@ -27,31 +26,42 @@ SHORTEST_RETRY, LONGEST_RETRY = 0.01, 0.7
 
 
 class Pace(NamedTuple):
-    """How boldly a run on a tree moves. Each was found by the same search, Newton's too."""
+    """How boldly a run on a tree moves. ``python -m recipes.pace`` finds Newton's and the dual method's alike."""
 
     first_step: float
-    """The first step from zero, as a multiple of Newton's."""
+    """The first step from zero, as a multiple of the way to the mean."""
     momentum: float
-    """The centre passes the mean by this times the root of the relative descent."""
-    solved_momentum: float = 0.0
-    """The same after local solves."""
-    sigma: float = math.inf
-    """The weight of the proximal term in a local solve. An infinite one gives Newton's method."""
-    gradients: int = 0
-    """The most that a local solve may take."""
-    solve_above: float = math.inf
+    power: float
+    """Later centres pass the mean by ``momentum`` times this power of the relative descent."""
+
+
+class LocalSolves(NamedTuple):
+    """How a tree's agents solve their own problems. The same search finds these."""
+
+    sigma: float
+    """The weight of the proximal term."""
+    aim: float
+    """How far the gradient is asked to go, from where it is to the multiplier. At 0 the method is Newton's."""
+    carry: float
+    """The part of the centre's momentum that the multiplier follows."""
+    trust: float
+    """How much an agent's model owes to the gradient at its solution. The rest comes from that at the centre."""
+    above: float
     """Below this relative descent Newton's method doubles its digits, and local solves add nothing."""
 
 
-DUAL_PACE, NEWTON_PACE = Pace(1.65, 0.5, 0.55, 0.4, 3, 5e-3), Pace(1.6, 1.1)
-COUPLED_DUAL_PACE, COUPLED_NEWTON_PACE = Pace(0.83, 1.0, 0.8, 4.0, 2, 5e-4), Pace(0.9, 0.66)
+NEWTON_PACE = Pace(1.52, 1.61, 0.631)
+COUPLED_NEWTON_PACE = Pace(0.858, 0.715, 0.418)
 """For a softmax, whose curvature rises in some directions while it falls in others."""
+DUAL_PACE = Pace(1.12, 0.668, 0.739)
+"""After local solves, whatever the loss."""
+LOCAL_SOLVES = LocalSolves(0.11, 0.475, 0.226, 0.326, 1.26e-3)
 COLD_START = 0.8, 1.25
 """A start within this range of the value at zero, such as a layer's random one, counts as zero. A worse is dropped."""
 WARM_CAUTION = 1.0
 """The first step from a warm start is shortened by this times the relative descent."""
-TREE_FORCING = 0.1
-"""The part of its residual that a local solve may leave."""
+TREE_FORCING, TREE_GRADIENTS = 0.1, 3
+"""The part of its residual that a local solve may leave, and the most gradients that it may take."""
 LOCAL_SOLVE_STEPS = 20
 """After this many steps the safeguarded Newton method is left, which the proof of convergence needs."""
 LOCAL_FACTOR_WORK = 1e9
@@ -87,6 +97,8 @@ L1_FLOOR = 3.0
 AUDIT_SPACING = 1.3
 ADAPTIVE_STAGES = 1024
 """After this stage nothing is refreshed or tuned any more, which the proofs of convergence need."""
+RELAPSE = 5.0
+"""A residual this many times the least so far, in whatever norm, ends the guessing at late models."""
 DRIFT = 0.35
 """Weights are refreshed when the curvature along a stage's move is this far, relatively, from what they assume."""
 EARLY_REFRESHES = (1, 2, 3, 4, 6)

@@ -1,0 +1,1 @@
+"""The search that tunes tree mixing and its baseline alike."""
