@@ -18,8 +18,8 @@ from torchdual.network.lanes import side_by_side
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training import Status, fit
 
-MOST_PIECES, SHORTEST_PIECE = 4, 3
-"""A path is cut into pieces that run at once. Each saves rounds, and costs the time of a cold start."""
+MOST_PIECES, PIECE = 4, 5
+"""A path is cut into pieces of about five penalties that run at once. Each saves rounds, and costs a cold start."""
 
 Penalties = Callable[[float], dict[str, float]]
 """From the weight of the training rows to ``l1`` and ``l2``."""
@@ -59,6 +59,7 @@ def search(
             penalties = paths[path][place](shares[fold] * whole.total_weight)
             objective.l1, objective.l2 = penalties.get("l1", 0.0), penalties.get("l2", 0.0)
             own = own or model._optimizer(objective, optimizer.graph)
+            own.spares_work = True  # the folds share their rounds, but not their work
             limits = model._limits()  # they are for each fit, and the optimizer's counts run on
             for name, spent in (("max_rounds", own.traffic.rounds), ("max_steps", own.steps)):
                 limits[name] = limits[name] and limits[name] + spent
@@ -98,5 +99,5 @@ def search(
 def _pieces(path: list[Penalties]) -> list[list[int]]:
     """The places along ``path``, from the strongest penalty to the weakest, in a few runs."""
     order = np.argsort([-sum(penalties(1.0).values()) for penalties in path], kind="stable")
-    count = min(MOST_PIECES, math.ceil(len(path) / (SHORTEST_PIECE + 1)))
+    count = min(MOST_PIECES, math.ceil(len(path) / PIECE))
     return [piece.tolist() for piece in np.array_split(order, count)]

@@ -16,6 +16,7 @@ from torchdual.objectives.centring import Centred, Coordinates
 from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.loss import Loss
 from torchdual.objectives.penalized import RowObjective
+from torchdual.objectives.recall import NoRecall, Recall
 from torchdual.objectives.row_duality import RowDuality
 from torchdual.objectives.rows import Rows, arrange
 from torchdual.objectives.shards import Shards, as_matrix, in_order
@@ -39,6 +40,7 @@ class LinearObjective(RowObjective):
     column_squares: Tensor
     target_means: Tensor
     target_squares: Tensor
+    recall: Recall = NoRecall()
 
     def __init__(
         self,
@@ -91,6 +93,7 @@ class LinearObjective(RowObjective):
     def _twin(self) -> Self:
         """A copy that shares all tensors until they are replaced."""
         twin = copy.copy(self)
+        twin.recall = NoRecall()
         for store in ("_parameters", "_buffers", "_modules"):
             vars(twin)[store] = dict(vars(self)[store])
         return twin
@@ -99,7 +102,7 @@ class LinearObjective(RowObjective):
         """The same rows, with their shares of the mean times ``(slots, 1)`` factors, and models of their own."""
         twin = self._twin()
         twin.row_weights, twin.sites, twin.pooled_floats = self.row_weights * factors, sites, 0
-        twin.models = nn.Parameter(self.models.detach().clone())
+        twin.models, twin.recall = nn.Parameter(self.models.detach().clone()), Recall()
         return twin
 
     def centred(self, ratio: float, pool: Pool) -> tuple[Objective, Coordinates]:
@@ -155,7 +158,8 @@ class LinearObjective(RowObjective):
 
     def scores(self, x: Tensor) -> Tensor:
         """``(slots, outputs)``: every row under its agent's model, or under one ``(dim,)``."""
-        return self.moves(x) if self.offsets is None else self.moves(x) + self.offsets
+        moves = self.recall("moves", x, lambda: self.moves(x))
+        return moves if self.offsets is None else moves + self.offsets
 
     def _shared_moves(self, points: Tensor) -> Tensor:
         """``(slots, len(points), outputs)``: ``moves`` for each of ``points``."""
@@ -206,12 +210,16 @@ class LinearObjective(RowObjective):
         return self.rows.pull_back(curvature, squared=True).reshape(self.n_agents, -1) + self.l2_weights
 
     def hessian(self, x: Tensor) -> Tensor:
-        return self._hessians(x, pooled=False)
+        hessians = self._loss_hessians(x, pooled=False)
+        hessians.diagonal(dim1=1, dim2=2).add_(self.l2_weights)
+        return hessians
 
     def total_hessian(self, x: Tensor) -> Tensor:
-        return self._hessians(x, pooled=True)[0]
+        total = self.recall("hessian", None if self.quadratic else x, lambda: self._loss_hessians(x, True)[0]).clone()
+        total.diagonal().add_(self.l2_weights, alpha=self.n_agents)
+        return total
 
-    def _hessians(self, x: Tensor, pooled: bool) -> Tensor:
+    def _loss_hessians(self, x: Tensor, pooled: bool) -> Tensor:
         scores, outputs, width = self.scores(x), self.outputs, self.rows.width
         coupling = self.loss.coupling(scores)
         if coupling is None:
@@ -225,7 +233,6 @@ class LinearObjective(RowObjective):
             own = table.diagonal(dim1=1, dim2=3).zero_()
             # A softmax's block for one class is minus the sum of those for the others, which loses no digits.
             own.copy_(torch.stack(parts, 3) if coupling is None else table.sum(3).neg_().permute(0, 2, 3, 1))
-        hessians.diagonal(dim1=1, dim2=2).add_(self.l2_weights, alpha=self.n_agents if pooled else 1)
         return hessians
 
     def curves_down(self, x: Tensor) -> Tensor:

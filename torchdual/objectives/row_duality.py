@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.loss import Loss
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
+from torchdual.objectives.recall import Recall
 from torchdual.objectives.rows import Rows
 
 
@@ -30,6 +31,7 @@ class Linear(Penalized, Protocol):
     row_weights: Tensor
     column_squares: Tensor
     outputs: int
+    recall: Recall
 
     def scores(self, x: Tensor) -> Tensor: ...
     def moves(self, v: Tensor) -> Tensor: ...
@@ -48,9 +50,12 @@ class RowDuality(GapBound):
         """The squared length of each agent's longest row, with every column in units of its root mean square."""
         if not 0 < self.loss.log_curvature_rate < math.inf:
             return 0.0
+        return float(self.objective.recall("reach", None, self._longest_rows))
+
+    def _longest_rows(self) -> Tensor:
         objective, squares = self.objective, self.objective.column_squares
         lengths = objective.rows.squared_lengths(torch.where(squares > 0, 1 / squares, 0.0))
-        return float(objective.rows.blocks.largest(lengths * (objective.row_weights[:, 0] > 0)).sum())
+        return objective.rows.blocks.largest(lengths * (objective.row_weights[:, 0] > 0)).sum()
 
     def _growth(self, moves: Tensor, reach: float) -> Tensor:
         """``(len(moves),)``: the most by which each move of the model can change the logarithm of a row's curvature."""
