@@ -14,6 +14,8 @@ from torchdual.network.meter import Meter, Size, Traffic
 RECEIPT = Size(1, 8)
 PATIENCE = 12
 """The steps, each stretched by the other faults, after which a link that stays silent is given up."""
+MISSED = 0.07
+"""An agent in a hurry waits until a message that was sent in time has at most this chance of being still missing."""
 TRIES_AT_ONCE = 16
 
 
@@ -27,6 +29,7 @@ class FaultyMeter(Meter):
         self.sum_delay = mean + deviation * math.sqrt(math.log(graph.n_agents) / max(1, tree.depth)) / 2
         self.exchange_delay = mean + deviation * math.log(1 + 2 * graph.n_edges / graph.n_agents)
         self.patience = math.ceil(PATIENCE * mean)
+        self.short_wait = math.ceil(math.log(MISSED) / math.log(max(1 - faults.success, MISSED**0.5 / 2)))
         self.cuts = {pair: step for link, step in faults.cut.items() for pair in (link, link[::-1])}
         self._trees: dict[frozenset[tuple[int, int]], Tree] = {frozenset(): tree}
         if strangers := self.cuts.keys() - set(map(tuple, self.edges.T.tolist())) if self.cuts else None:
@@ -48,10 +51,21 @@ class FaultyMeter(Meter):
         traffic.total_rounds = max(traffic.total_rounds, int(clocks.max()))
         traffic.leads = (traffic.total_rounds - clocks).tolist()
 
-    def exchange(self, traffic: Traffic, size: Size) -> None:
+    def _caught_up(self, traffic: Traffic) -> np.ndarray:
+        """The step after which each agent is ready, and has every message that it went on without."""
+        return np.maximum(self._clocks(traffic), traffic.backlog or 0)
+
+    def exchange(self, traffic: Traffic, size: Size, hurried: bool) -> np.ndarray:
         (senders, receivers), clocks = self.edges, self._clocks(traffic)
-        np.maximum.at(clocks, receivers, self._route(traffic, senders, receivers, clocks[senders], size))
-        self._set(traffic, clocks)
+        arrivals, complete = self._route(traffic, senders, receivers, clocks[senders], size), clocks.copy()
+        np.maximum.at(complete, receivers, arrivals)
+        due = clocks + self.short_wait
+        if self.cuts:  # what goes round a failed link is always late, and guessing at it every time is unstable
+            due[[agent for link in self.cuts for agent in link]] = complete.max()
+        done = np.minimum(complete, due) if hurried else complete
+        self._set(traffic, done := np.maximum(done, self._caught_up(traffic)))
+        traffic.backlog = complete.tolist()
+        return self.edges[:, arrivals > done[receivers]]
 
     def send_sum(self, traffic: Traffic, up: Size, down: Size) -> int:
         return int(self._sum(traffic, up, down).max())
@@ -64,7 +78,7 @@ class FaultyMeter(Meter):
 
     def _sum(self, traffic: Traffic, up: Size, down: Size) -> np.ndarray:
         """The step at which each agent has the total."""
-        ready = self._clocks(traffic)
+        ready = self._caught_up(traffic)
         # Once the news of a failed link can have reached all, sums follow a tree without it.
         delay = self.patience + self.sum_delay * 2 * self.tree.depth
         known = frozenset(link for link, step in self.cuts.items() if step + delay <= ready.min())

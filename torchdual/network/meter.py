@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchdual.graph import Graph, Tree
+
+NONE_LATE = np.zeros((2, 0), int)
 
 
 @dataclass
@@ -27,9 +30,11 @@ class Traffic:
     total_bytes: int = 0
     leads: list[int] = field(default_factory=list, repr=False)
     """Under faults, the steps by which each agent was ready before ``total_rounds``."""
+    backlog: list[int] = field(default_factory=list, repr=False)
+    """Under faults, the step by which each agent has all messages of the last exchange."""
 
     def counts(self) -> dict[str, int]:
-        return {name: count for name, count in vars(self).items() if name != "leads"}
+        return {name: count for name, count in vars(self).items() if not isinstance(count, list)}
 
 
 class Size(NamedTuple):
@@ -62,10 +67,14 @@ class Meter:
         traffic.total_floats += messages * size.floats
         traffic.total_bytes += messages * size.bytes
 
-    def exchange(self, traffic: Traffic, size: Size) -> None:
-        """Every agent sends a message to each neighbour."""
+    def exchange(self, traffic: Traffic, size: Size, hurried: bool) -> np.ndarray:
+        """Every agent sends a message to each neighbour. A ``hurried`` one waits only so long for theirs.
+
+        Returns ``(2, late)``: the senders and receivers of messages that came only after the receiver had gone on.
+        """
         traffic.total_rounds += 1
         self._count(traffic, 2 * self.graph.n_edges, size)
+        return NONE_LATE
 
     def send_sum(self, traffic: Traffic, up: Size, down: Size) -> int:
         """A message starts to climb each branch, and one will return. Gives the step at which all have."""

@@ -17,7 +17,7 @@ from torchdual.network.coded import CodedAdder, Coder, climb
 from torchdual.network.collectives import Operation, Steps
 from torchdual.network.faults import Faults
 from torchdual.network.faulty_meter import FaultyMeter
-from torchdual.network.meter import Meter, Size, Traffic
+from torchdual.network.meter import NONE_LATE, Meter, Size, Traffic
 from torchdual.network.sites import Sites
 from torchdual.network.wire import Adder, from_bytes, to_bytes
 from torchdual.sparse import SparseMatrix
@@ -70,6 +70,7 @@ class Network(nn.Module):
         degrees = graph.degrees[self.agents.start : self.agents.stop, None].double()
         self.register_buffer("degrees", degrees, persistent=False)
         self._underway: dict[Flight, Operation] = {}
+        self._late = NONE_LATE
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_underway": {}}
@@ -98,17 +99,18 @@ class Network(nn.Module):
                 routes[site] = torch.from_numpy(np.flatnonzero(np.diff(self._rows[:, low:high].indptr))), count
         return routes
 
-    def exchange(self, values: Tensor, floats: int | None = None) -> Tensor:
+    def exchange(self, values: Tensor, floats: int | None = None, *, hurried: bool = False) -> Tensor:
         """One round: every agent sends its row of ``values`` to its neighbours. Returns ``(len(halo), width)``.
 
-        If the rows are bytes, ``floats`` says how many numbers each stands for.
+        If the rows are bytes, ``floats`` says how many numbers each stands for. Under faults a ``hurried`` agent goes
+        on without a row that is late. It must then undo that row's effect by ``late_sum``, until the next exchange.
         """
         self.sites.require_unmasked("gossip")
         if self.graph.n_edges:
             size = Size(floats or values.shape[1], values[0].nbytes)
             self.traffic.rounds += 1
             self.traffic.floats_sent += 2 * self.graph.n_edges * size.floats
-            self.meter.exchange(self.traffic, size)
+            self._late = self.meter.exchange(self.traffic, size, hurried)
         return values if self.n_sites == 1 else self._complete(Operation(self._swap_rows(values)))
 
     def _swap_rows(self, values: Tensor) -> Steps:
@@ -121,6 +123,18 @@ class Network(nn.Module):
         if "adjacency" not in self._modules:
             self.adjacency = SparseMatrix(self._rows[:, self.halo.numpy()].sorted_indices()).to(self.degrees)
         return self.adjacency @ halo
+
+    @property
+    def some_are_late(self) -> bool:
+        """Whether any agent in the network went on without a row of the last exchange."""
+        return bool(self._late.size)
+
+    def late_sum(self, halo: Tensor) -> Tensor:
+        """``neighbour_sum``, over those neighbours only whose rows were late in the last exchange."""
+        senders, receivers = torch.from_numpy(self._late[:, np.isin(self._late[1], self.agents)]).to(halo.device)
+        known, places = self.halo.to(halo.device).sort()
+        rows = halo[places[torch.searchsorted(known, senders.contiguous())]]
+        return torch.zeros_like(halo[: len(self.agents)]).index_add_(0, receivers - self.agents.start, rows)
 
     def laplacian(self, values: Tensor) -> Tensor:
         """``Σⱼ Wᵢⱼ valuesⱼ`` for each own agent, in one round."""

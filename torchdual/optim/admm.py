@@ -18,6 +18,7 @@ from torchdual.optim.weighted import WeightedOptimizer
 class _Splitting(Proximal):
     balance = tuning.ADMM_BALANCE
     forcing = tuning.ADMM_FORCING
+    hurries = False  # over-relaxation amplifies the error of a guess
 
     def stiffness(self, state: GossipState) -> float:
         # With approximate weights the best penalty is the geometric mean of the curvatures that they misjudge.

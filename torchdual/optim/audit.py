@@ -81,6 +81,8 @@ def apply(state: GossipState, audit: Audit, balance: tuple[float, float], exact:
     else:
         follow_true_curvature(state, audit)
     if state.audited_stage > 2:
+        state.hurries &= not no_progress and residual < tuning.RELAPSE * state.least_residual
+        state.least_residual = min(residual, state.least_residual)
         if no_progress:
             tighten_local_solves(state)
         if audit.apart < balance[0] * audit.moved:

@@ -45,9 +45,11 @@ class GossipMixing(Proximal, Mixing[GossipState]):
 
     def conclude(self, state: GossipState, x: Tensor) -> Tensor:
         models = self.models(state)
+        state.misheard_in_z, state.misheard_in_anchor = (1 + sum(self.momentum(state))) * state.stiffness / 2, 0.0
         state.stage_step += 1
         if state.stage_step >= self.stage_length(state):
             state.z, state.anchor = state.z_ahead, self.anchor(state.weighted_x, state.disagreement)
+            state.misheard_in_anchor = 0.5
             self.recentre_l1(state)
             self.close_stage(state)
         return models

@@ -32,6 +32,18 @@ class GossipState(CurvatureState):
     """Cholesky factors of ``Pⱼ`` and ``Sⱼ``."""
     norms_are_due: bool = False
 
+    # Under faults
+    hurries: bool = False
+    """Whether an agent may go on without a model that is late."""
+    least_residual: float = math.inf
+    last_halo: Tensor = UNSET
+    """The models of the last exchange, which stand in for late ones."""
+    misheard: Tensor = UNSET
+    """What that adds to ``disagreement``. The next local problem has it, and nothing after that."""
+    misheard_in_z: float = 0.0
+    misheard_in_anchor: float = 0.0
+    """The factors with which ``disagreement`` was taken from the multiplier and the anchor."""
+
     # The local problems
     weighted_x: Tensor = UNSET
     """``Sᵢxᵢ``. Passes over the matrices dominate a round's time, so it is kept for all who need it."""

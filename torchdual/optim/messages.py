@@ -24,8 +24,8 @@ class Messages:
     def __init__(self, optimizer: WeightedOptimizer[Any]) -> None:
         self.network, self.form, self.bits = optimizer.network, optimizer.form, optimizer.compression or 0
 
-    def models(self, state: GossipState, x: Tensor) -> Tensor:
-        return self.network.exchange(x)
+    def models(self, state: GossipState, x: Tensor, hurried: bool) -> Tensor:
+        return self.network.exchange(x, hurried=hurried)
 
     def weights(self, state: GossipState, packed: Tensor, extra: Tensor, *, is_model: bool) -> tuple[Tensor, Tensor]:
         """Curvature in the packed form, and ``extra`` columns that ride along."""
@@ -63,9 +63,10 @@ class CompressedMessages(Messages):
         floats = self.form.objective.dim * (self.form.objective.dim + 1) // 2 + width
         return self.network.exchange(torch.cat([matrices, riders], 1), floats).tensor_split([matrices.shape[1]], 1)
 
-    def models(self, state: GossipState, x: Tensor) -> Tensor:
+    def models(self, state: GossipState, x: Tensor, hurried: bool) -> Tensor:
         if not state.norms_are_due:
-            return self._decode(state, self.network.exchange(self._encode(state, x, state.heard_norms), x.shape[1]))
+            changes = self._encode(state, x, state.heard_norms)
+            return self._decode(state, self.network.exchange(changes, x.shape[1], hurried=hurried))
         is_first, state.norms_are_due = not len(state.heard_norms), False
         norms, bits = (
             state.heard_weights if is_first else state.heard_norms,

@@ -15,6 +15,7 @@ from torchdual.optim.gossip_state import GossipState
 from torchdual.optim.local import solve_with
 from torchdual.optim.messages import CompressedMessages, Messages
 from torchdual.optim.stage_problem import StageProblem, factor, l1_pull
+from torchdual.optim.state import UNSET
 from torchdual.optim.weighted import WeightedOptimizer
 
 
@@ -26,6 +27,7 @@ class Proximal:
 
     balance = tuning.BALANCE
     forcing = tuning.FORCING
+    hurries = True
 
     def __init__(self, optimizer: WeightedOptimizer[Any]) -> None:
         self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
@@ -70,7 +72,7 @@ class Proximal:
             # Where the rows give no curvature, an edge must still carry a force like λ over a weight's usual size.
             force = self.l1 * (typical / value.abs().clamp_min(1e-30)).sqrt()
             state.floor += tuning.L1_FLOOR * torch.minimum(force, typical)
-        state.first_floor = state.floor
+        state.first_floor, state.hurries = state.floor, self.hurries and self.optimizer.faults is not None
 
     def rough_solver(self, state: GossipState) -> Operator | None:
         return self.form.pooled_solver(state.hessians, state.floor)
@@ -85,7 +87,7 @@ class Proximal:
             halo = weights.refresh(self.messages, state, shared, centre)
             state.weighted_x, weighted = (form.multiply(state.weight_sums, v) for v in (state.x, centre))
             state.anchor = self.anchor(weighted, self._disagreement(state, halo, weighted))
-            state.refreshed_stage = state.stage
+            state.refreshed_stage, state.misheard = state.stage, UNSET  # a refresh waits for every message
         if state.stale or state.stiffness != self.stiffness(state):
             state.stale, state.stiffness = False, self.stiffness(state)
             if self.l1 is not None:
@@ -100,7 +102,10 @@ class Proximal:
         return torch.sub(weighted, disagreement, alpha=0.5)
 
     def solve(self, state: GossipState, z: Tensor) -> Tensor:
-        problem = StageProblem(state, self.form, self.own_form, torch.add(z, state.anchor, alpha=state.stiffness))
+        linear = torch.add(z, state.anchor, alpha=state.stiffness)
+        if len(state.misheard):
+            linear.sub_(state.misheard, alpha=state.misheard_in_z + state.stiffness * state.misheard_in_anchor)
+        problem = StageProblem(state, self.form, self.own_form, linear)
         trial = solve_with(self.optimizer.oracle, problem)
         # An agent whose problem is not finite must not look as if it had solved it.
         state.x = torch.where(trial.gradient.sum(1, keepdim=True).isfinite(), trial.x, torch.nan)
@@ -109,7 +114,11 @@ class Proximal:
 
     def share(self, state: GossipState) -> Tensor:
         """One round: ``Σⱼ Mᵢⱼ (xᵢ − xⱼ)`` at the last solutions."""
-        state.disagreement = self._disagreement(state, self.messages.models(state, state.x), state.weighted_x)
+        halo = self.messages.models(state, state.x, len(state.last_halo) > 0)
+        state.disagreement, state.misheard = self._disagreement(state, halo, state.weighted_x), UNSET
+        if self.network.some_are_late:
+            state.misheard = weights.late_part(self.network, self.form, state, halo - state.last_halo)
+        state.last_halo = halo if state.hurries else UNSET
         return state.disagreement
 
     def _disagreement(self, state: GossipState, halo: Tensor, weighted: Tensor) -> Tensor:
@@ -132,6 +141,7 @@ class Proximal:
         state.stage, state.stage_step = state.stage + 1, 0
         if state.stage > tuning.ADAPTIVE_STAGES:
             state.forcing *= (1 - 1 / state.stage) ** 2  # errors with a finite sum, as the proofs need
+            state.hurries = False
             return
         if not self.objective.quadratic:
             state.stale |= state.stage in (tuning.EARLY_REFRESHES if self.exact else tuning.ROUGH_REFRESHES)

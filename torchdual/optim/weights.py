@@ -54,3 +54,9 @@ def weighted_laplacian(network: Network, form: Form, state: GossipState, halo: T
     mixed = form.multiply(weights[own], network.neighbour_sum(halo))
     mixed += network.neighbour_sum(form.multiply(weights, halo))
     return torch.sub(weighted, mixed, alpha=0.5)
+
+
+def late_part(network: Network, form: Form, state: GossipState, halo: Tensor) -> Tensor:
+    """``Σⱼ Mᵢⱼ xⱼ`` from a halo of ``x``, over the neighbours that were late in the last exchange."""
+    own = form.multiply(state.weights[: len(network.agents)], network.late_sum(halo))
+    return own.add_(network.late_sum(form.multiply(state.weights, halo))).div_(2)
