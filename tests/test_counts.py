@@ -51,7 +51,7 @@ def test_a_replay_gives_every_count(monkeypatch, method, graph):
 
     # The first sum, of the rows' weights, defines the objective. It is not the optimizer's or the stopping rule's.
     branches, sum_steps = graph.n_agents - 1, 2 * (graph.n_agents // 2 if graph.name != "grid" else 2)
-    weights, moments, *sums = [own[1:] for own in sums if own[0] == 0]
+    weights, *sums = [own[1:] for own in sums if own[0] == 0]
     floats = sum(message.length for message in log) // 8 - 2 * branches * weights[0]
     assert (result.total_floats, result.total_bytes) == (floats, 8 * floats)
     assert (result.reductions, result.floats_reduced) == (len(sums), sum(length for length, *_ in sums))
@@ -63,7 +63,7 @@ def test_a_replay_gives_every_count(monkeypatch, method, graph):
         else 0.9 * result.total_rounds <= steps <= result.total_rounds
     )
     mixed = sum(branches * (up + down) for up, decide, down in sums if decide)
-    unmixed = sum(branches * (up + down) for up, decide, down in [moments, *sums] if not decide)
+    unmixed = sum(branches * (up + down) for up, decide, down in sums if not decide)
     assert result.floats_sent == floats - unmixed
     if result.mixing == "tree":
         assert (result.floats_sent, result.rounds) == (mixed, sum_steps * result.steps)

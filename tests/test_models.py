@@ -99,8 +99,8 @@ def test_sparse_logistic_regression_matches_saga(solver, ratio):
 
 def test_a_warm_start_saves_rounds():
     model, owners = td.DualLogisticRegression(warm_start=True), deal(Y, 8, "label")
-    cold = model.fit(X, Y, agents=owners).result_.rounds
-    assert model.set_params(C=1.01).fit(X, Y, agents=owners).result_.rounds < cold / 2
+    cold = model.fit(X, Y, agents=owners).result_.total_rounds
+    assert model.set_params(C=1.01).fit(X, Y, agents=owners).result_.total_rounds <= min(16, cold / 2)  # two sums
     np.testing.assert_allclose(model.set_params(C=2).fit(X, Y).coef_, pooled_logistic(X, Y, 2).coef_, atol=1e-6)
 
 

@@ -61,6 +61,7 @@ class CrossValidated(DualEstimator):
         scoring = one_of("scoring", self.scoring or self._default_scoring, metrics)
         if scoring == "roc_auc" and objective.outputs > 1:
             raise InputError("scoring='roc_auc' is for two classes: write scoring='neg_log_loss'")
+        optimizer.survey()
         folds, (ratios, grid) = draw_folds(self.cv, rows, is_classifier(self)), self._grid(optimizer)
         paths: Any = [
             [functools.partial(self._penalties_at, v, r) for v in own] for r, own in zip(ratios, grid, strict=True)

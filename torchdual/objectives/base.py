@@ -38,12 +38,15 @@ class Objective(nn.Module):
         by_autograd: whether the gradients come from autograd.
         empty_agents: how many agents in the whole network hold no data.
         pooled_floats: the length of a sum that it took for the optimizer's sake, which the totals therefore count.
+        own_moments: this site's part of a sum that ``centred``, ``scales`` and ``gap_bound`` wait for, or None. The
+            optimizer takes it, if it can beside another, and hands the total to ``adopt_moments``.
         revision: rises whenever the functions change, so that optimizers drop what they remember of them.
     """
 
     models: nn.Parameter
     l1_weights: Tensor | None
     l2_weights: Tensor
+    own_moments: Tensor | None
     smooth = True
     known_convex = False
     quadratic = False
@@ -70,6 +73,7 @@ class Objective(nn.Module):
         self.n_agents, self.total_agents = n_agents, sum(self.agents_per_site)
         self.first_agent = sum(self.agents_per_site[: self.sites.rank])
         self.register_buffer("l1_weights", None, persistent=False)
+        self.register_buffer("own_moments", None, persistent=False)
 
     def start_from(self, point: Tensor) -> None:
         """Create ``models``, with every agent at ``point`` (or at its own row of it)."""
@@ -142,6 +146,9 @@ class Objective(nn.Module):
     def gap_bound(self) -> GapBound:
         """How a run shows that it is near the optimum of a smooth objective."""
         return GapBound(lambda point: self.gradient(point.expand(self.n_agents, -1)).sum(0))
+
+    def adopt_moments(self, totals: Tensor) -> None:
+        """Take in the sum of all sites' ``own_moments``."""
 
     def centred(self, ratio: float, pool: Pool) -> tuple["Objective", Coordinates]:
         """The same problem less the columns' means beyond ``ratio`` deviations, and the way back."""

@@ -70,8 +70,8 @@ class LinearObjective(RowObjective):
                 f"the model has {self.outputs} scores a row, but there are {data.offsets.shape[1]} offsets"
             )
         self.register_buffer("offsets", None if data.offsets is None else self.rows.blocks.pad(data.offsets), False)
-        self._pool_moments(self.sites.sum)
-        self.pooled_floats = 2 * (self.rows.width + self.outputs)
+        self.own_moments = self._moments()
+        self.adopt_moments(torch.full_like(self.own_moments, torch.nan))  # from which nothing can be proved
         penalized = torch.ones(self.outputs, self.rows.width, dtype=torch.float64)
         penalized[:, data.features.shape[1] :] = 0
         self.start_from(torch.zeros_like(penalized).flatten())
@@ -83,11 +83,14 @@ class LinearObjective(RowObjective):
         """The loss, and the ``(rows, outputs)`` float64 targets that it takes."""
         raise NotImplementedError(f"{type(self).__name__} has no loss: use td.LinearModel(shards, loss)")
 
-    def _pool_moments(self, pool: Pool) -> None:
+    def _moments(self) -> Tensor:
         own = [self.rows.pull_back(self.row_weights, squared=squared).sum((0, 1)) for squared in (False, True)]
         own += [self.row_weights[:, 0] @ self.targets**power for power in (1, 2)]
-        totals = pool(torch.cat(own)).split([len(part) for part in own])
-        for name, moments in zip(MOMENTS, totals, strict=True):
+        return torch.cat(own)
+
+    def adopt_moments(self, totals: Tensor) -> None:
+        sizes = [self.rows.width] * 2 + [self.outputs] * 2
+        for name, moments in zip(MOMENTS, totals.split(sizes), strict=True):
             self.register_buffer(name, moments, persistent=False)
 
     def _twin(self) -> Self:
@@ -99,9 +102,12 @@ class LinearObjective(RowObjective):
         return twin
 
     def reweighted(self, factors: Tensor, sites: Sites) -> Self:
-        """The same rows, with their shares of the mean times ``(slots, 1)`` factors, and models of their own."""
+        """The same rows, with their shares of the mean times ``(slots, 1)`` factors, and models of their own.
+
+        They keep the moments of all rows, which must be known by now.
+        """
         twin = self._twin()
-        twin.row_weights, twin.sites, twin.pooled_floats = self.row_weights * factors, sites, 0
+        twin.row_weights, twin.sites, twin.own_moments = self.row_weights * factors, sites, None
         twin.models, twin.recall = nn.Parameter(self.models.detach().clone()), Recall()
         return twin
 
@@ -115,12 +121,12 @@ class LinearObjective(RowObjective):
             return self, Coordinates()
         twin = self._twin()
         twin.rows, twin.targets = self.rows.shifted(centre), self.targets - levels
-        twin._pool_moments(pool)
+        twin.adopt_moments(pool(twin._moments()))
         # All that is left of a constant column is the rounding of its mean, which must not pass for a feature.
         if (constant := (centre != 0) & (far_means(twin.column_means, twin.column_squares, 100) != 0)).any():
             centre = centre + twin.column_means * constant
             twin.rows = self.rows.shifted(centre)
-            twin._pool_moments(pool)
+            twin.adopt_moments(pool(twin._moments()))
         coordinates = Centred(centre[:-1], levels)
         twin.models = nn.Parameter(coordinates.to_working(self.models.detach()))
         return twin, coordinates

@@ -51,7 +51,7 @@ class ADMM(WeightedOptimizer[GossipState]):
     state_type = GossipState
 
     def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
-        if mixing not in ("auto", "gossip"):
+        if mixing != "gossip":
             raise InputError(f"ADMM only gossips: leave out mixing={mixing!r}, or use DualFGM (solver 'fgm')")
         self.proximal = _Splitting(self)
 

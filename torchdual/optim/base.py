@@ -61,6 +61,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         pools_hessians: whether full Hessians travel anyway, so that the stopping rule may sum them.
         sums_values: whether every step has ``findings``.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
+        surveyed: whether the objective has been given its pooled moments.
         spares_work: set it if local work is dearer than rounds. A tree then leaves out its local solves.
         tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
     """
@@ -72,6 +73,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
     sums_values = False
     warm = spares_work = False
     tol = 0.0
+    _surveys_late = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -99,6 +101,20 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         # A subclass may talk to other sites while it sets itself up. What it adds is compared before the first step.
         self.network.agree(DecentralizedOptimizer.settings(self))
         self.network.to(objective.models.device, objective.models.dtype)
+        self.surveyed = objective.own_moments is None
+        if not self._surveys_late:
+            self._pool_moments()
+
+    def _pool_moments(self) -> None:
+        if not self.surveyed and (own := self.objective.own_moments) is not None:
+            self.objective.adopt_moments(self.network.pool(own))
+        self.surveyed = True
+
+    def survey(self) -> None:
+        """Settle ``working`` now, if that was left to the first step. Collective."""
+        if not self.surveyed:
+            self._pool_moments()
+            self._build()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
@@ -187,6 +203,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         self._start(state)
         return state
 
+    def _finish_survey(self, moments: Tensor) -> None:
+        """The moments have travelled beside the first step. If they call for other coordinates, begin again in them."""
+        self.objective.adopt_moments(moments)
+        self.surveyed = True
+        self._build()
+        self._outdated = self.working is not self.objective
+
     def _read_param_group(self, group: dict[str, Any]) -> None:
         """Take up what was edited in ``param_groups``, or refuse it."""
         for key, value in group.items():
@@ -203,10 +226,14 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
             self._read_param_group(self.param_groups[0])
             self.prepare()
             state = self._begin() if self.memory is None or self._outdated else self.memory
+            own = None if self.surveyed else self.objective.own_moments
+            moments = None if own is None else self.network.start_sum(own)
             self.publish(models := self._iterate(state))
             state.step += 1
             state.finite_steps += models.sum(1).isfinite()
             self.state[self.objective.models] = self.run_state
+            if moments:
+                self._finish_survey(self.network.finish_sum(moments))
         with torch.enable_grad():
             return closure() if closure else None
 
@@ -250,6 +277,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         def restore(_: Any) -> None:
             self.prepare()
             if plain:
+                self.survey()
                 self._follow(saved["settings"], plain.get("centred", False))
             self.memory = self.state_type.from_plain(plain, models.device) if plain else None
             self.state[models], self._outdated = self.run_state, saved["outdated"]

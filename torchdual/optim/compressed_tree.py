@@ -156,10 +156,10 @@ class CompressedTreeMixing(TreeMixing):
         may_solve = state.solving or (first and self.local_solves)
 
         def decide(total: Tensor) -> Tensor:
-            value, calls, opening, gradient, matrix = total.tensor_split([1, 2, len(head), len(head) + dim])
+            value, calls, reach, origin, gradient, matrix = total.tensor_split([1, 2, 3, len(head), len(head) + dim])
             curvature = self.form.pack(matrix[None])[0] if len(matrix) else matrix
             correction, nothing = gradient.new_zeros(dim * may_solve), gradient[:0]
-            report = Report(value, calls, gradient, opening, correction, curvature, nothing, nothing)
+            report = Report(value, calls, reach, origin, gradient, correction, curvature, nothing, nothing)
             return self._write(*root.decide(report))
 
         return self._read(self.network.mix_coded(rows, coder, decide, self._answer_size(state)), state)
@@ -170,9 +170,9 @@ class CompressedTreeMixing(TreeMixing):
         rows = [multiply(unit.expand_as(state.x)).sum(0) for unit in units]
 
         def decide(total: Tensor) -> Tensor:
-            value, calls, gradient, free_rows = total.tensor_split([1, 2, 2 + dim])
+            value, calls, reach, gradient, free_rows = total.tensor_split([1, 2, 3, 3 + dim])
             root.free_rows, nothing = free_rows.view(-1, dim), total[:0]
-            return self._write(*root.decide(Report(value, calls, gradient, *[nothing] * 5)))
+            return self._write(*root.decide(Report(value, calls, reach, nothing, gradient, *[nothing] * 4)))
 
         part = torch.cat([self._head(state), state.gradient.sum(0), *rows])
         return self._read(self.network.mix_coded(part[None], None, decide, self._answer_size(state)), state)

@@ -81,10 +81,11 @@ class DualFGM(WeightedOptimizer[DualState]):
         self.scheme.start(state)
         state.z_ahead = state.z
 
+    def _resolve(self, mixing: str | Callable[[Any], Any]) -> str | Callable[[Any], Any]:
+        return cheapest_mixing(self.network, self.pools_hessians) if mixing == "auto" else mixing
+
     def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
-        if not callable(mixing):
-            mixing = MIXINGS[cheapest_mixing(self.network, self.pools_hessians) if mixing == "auto" else mixing]
-        self.scheme = mixing(self)
+        self.scheme = (mixing if callable(mixing) else MIXINGS[mixing])(self)
         if not isinstance(self.scheme, Mixing):
             raise InputError(f"mixing must be a name or build a td.Mixing, not a {type(self.scheme).__name__}")
         self.mixing, self.state_type, self.sums_values = (

@@ -20,9 +20,11 @@ class Report(NamedTuple):
     value: Tensor
     """At the centre, without the L1 term."""
     calls: Tensor
+    reach: Tensor
+    """That of the objective's bound, and infinite while it is not known."""
+    origin: Tensor
+    """In the first sum: the value at zero."""
     gradient: Tensor
-    opening: Tensor
-    """In the first sum: the value at zero, and the bound's reach."""
     correction: Tensor
     """From ``gradient`` to what the agents' models around their own solutions make of it."""
     curvature: Tensor
@@ -40,7 +42,7 @@ class Root:
     def __init__(self, optimizer: WeightedOptimizer[Any], state: TreeState) -> None:
         self.objective, self.form, self.state = optimizer.working, optimizer.form, state
         self.exact, self.tol, self.eps = optimizer.pools_hessians, optimizer.tol, torch.finfo(state.point.dtype).eps
-        l1 = self.objective.l1_weights
+        l1, self.surveyed = self.objective.l1_weights, optimizer.surveyed
         self.l1 = None if l1 is None else l1 * self.objective.total_agents
 
     def decide(self, report: Report) -> tuple[Orders, Tensor, Tensor]:
@@ -48,8 +50,9 @@ class Root:
         state = self.state
         value = float(report.value) + (0.0 if self.l1 is None else float(self.l1 @ state.centre.abs()))
         state.mean_calls = round(float(report.calls) / self.objective.total_agents)
-        if len(report.opening):
-            state.origin_value, state.reach = report.opening.tolist()
+        state.reach = float(report.reach)
+        if len(report.origin):
+            state.origin_value = float(report.origin)
         finite = math.isfinite(value + float(report.gradient.sum() + report.curvature.sum() + report.correction.sum()))
         is_fair = value <= max(state.origin_value, tuning.COLD_START[1] * state.origin_value)
         if state.value == math.inf and state.centre.any() and not (finite and is_fair):
@@ -93,7 +96,7 @@ class Root:
 
     def _damping(self, point: Tensor, gradient: Tensor, weight: float) -> Tensor:
         """``(dim,)``: curvature that keeps a step from promising over ``value/weight``. It fades with the gradient."""
-        scales = self.objective.scales()
+        scales = self.objective.scales() if self.surveyed else self.form.diagonal(self.state.pooled_curvature)[0].abs()
         slopes = gradient if self.l1 is None else steepest_slopes(point, gradient, self.l1)
         size = float(torch.where(scales > 0, slopes.square() / scales, 0.0).sum())
         return scales * (weight * size / (self._magnitude or math.sqrt(size) or 1.0))

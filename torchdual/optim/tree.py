@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -120,19 +121,23 @@ class TreeMixing(Mixing[TreeState]):
         head, move, imbalance = answer.tensor_split([len(kinds), len(kinds) + self.objective.dim])
         return Orders(*(kind(number) for kind, number in zip(kinds, head.tolist(), strict=True))), move, imbalance
 
+    @cached_property
+    def _reach(self) -> float:
+        return self.objective.gap_bound().reach() if self.exact else 0.0
+
     def _head(self, state: TreeState) -> Tensor:
-        """This site's part of the value, of the gradient calls, and in the first sum of the opening."""
+        """This site's part of the value, the gradient calls, the reach and, in the first sum, the value at zero."""
         value = state.at_centre[:1]
-        parts = [value, state.gradient_calls.sum()[None].to(value)]
+        reach = value.new_tensor([self._reach if self.optimizer.surveyed else math.inf])
+        parts = [value, state.gradient_calls.sum()[None].to(value), reach]
         if not state.sums:
             parts.append(self.objective.value(torch.zeros_like(state.x)).sum()[None] if state.centre.any() else value)
-            parts.append(value.new_tensor([self.objective.gap_bound().reach() if self.exact else 0.0]))
         return torch.cat(parts)
 
     def _report(self, state: TreeState) -> Report:
         """This site's part of the sum."""
         objective, form, gradient = self.objective, self.form, state.at_centre[1:]
-        value, calls, opening = self._head(state).tensor_split([1, 2])
+        value, calls, reach, origin = self._head(state).tensor_split([1, 2, 3])
         correction = curvature = ladder = terms = value[:0]
         if not state.solving:
             state.hessians = form.measure(state.x) if state.value == math.inf and self.local_solves else UNSET
@@ -145,7 +150,7 @@ class TreeMixing(Mixing[TreeState]):
             ladder = objective.totals_at(state.point + value.new_tensor(tuning.LADDER)[:, None] * state.move)
         if state.proving:
             terms = objective.gap_bound().terms(state.point, state.move)
-        return Report(value, calls, gradient, opening, correction, curvature, ladder, terms)
+        return Report(value, calls, reach, origin, gradient, correction, curvature, ladder, terms)
 
     def _refreshes(self, state: TreeState) -> bool:
         """Full Hessians travel with every sum, and rough forms with sums 1, 2, 3, 5, 9, 17, …"""

@@ -122,7 +122,7 @@ BITS = 5
 """For each number, if the caller does not say."""
 FIRST_HESSIAN_BITS, ONLY_HESSIAN_BITS = 7, 16
 """The further bits for a Hessian that has no earlier one to lean on, and for one that no later one corrects."""
-GRADIENT_BITS, NORM_BITS, UNPENALISED_BITS = 12, 4, 24
+GRADIENT_BITS, NORM_BITS, UNPENALISED_BITS = 16, 4, 24
 """For a tree's gradients, for the norms in which gossip rounds, and for all numbers without an L2 penalty."""
 UNPENALISED_LIFT = 1e-6
 CLOSING_GAP = 1e-6
@@ -132,7 +132,7 @@ ROUNDED_SUMS, CLOSING_SUMS, ROUNDED_STAGES = 25, 4, 200
 
 # The choice of mixing
 
-TREE_SUMS, ROUGH_TREE_SUMS = 7, 50
+TREE_SUMS, ROUGH_TREE_SUMS = 6, 50
 """The sums that a run on a tree is expected to take, with full Hessians and with rougher forms."""
 GOSSIP_SUMS, ROUGH_GOSSIP_SUMS = 5, 30
 """The same for gossip, where set-up and stopping halt the rounds."""

@@ -25,6 +25,7 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
 
     form: Form
     oracle: Oracle
+    _surveys_late = True
     compression: int | None = None
     """The bits for each number of a message, unless they are exact."""
 
@@ -84,9 +85,13 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
                     "compression rounds in the norm of full Hessians, which this run does not share: leave it out, or "
                     "use curvature='full' with a built-in mixing"
                 )
+        mixing = self._resolve(mixing)
+        if not (self.pools_hessians and mixing == "tree"):  # whose first step is a sum that the moments can go with
+            self._pool_moments()
         ratio = tuning.OFFSET_RATIO if self.pools_hessians else tuning.ROUGH_OFFSET_RATIO
+        centred = centred and built_in and self.surveyed
         self.working, self.coordinates = (
-            objective.centred(ratio, self.network.pool) if built_in and centred else (objective, Coordinates())
+            objective.centred(ratio, self.network.pool) if centred else (objective, Coordinates())
         )
         self.form = make_form(self)
         asked = self._asked_oracle
@@ -96,6 +101,10 @@ class WeightedOptimizer(DecentralizedOptimizer[S]):
         self._mix(mixing)
         if not self.sums_values:
             self.network.sites.require_unmasked("gossip, in which neighbours read each other's models and Hessians,")
+
+    def _resolve(self, mixing: str | Callable[[Any], Any]) -> str | Callable[[Any], Any]:
+        """``mixing``, with a choice in place of ``"auto"``."""
+        return "gossip" if mixing == "auto" else mixing
 
     def _mix(self, mixing: str | Callable[[Any], Any]) -> None:
         """Set ``mixing``, ``state_type`` and the part that does the method's work."""

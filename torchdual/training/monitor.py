@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdual.network import Flight
+from torchdual.objectives import Objective
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.optim.state import UNSET, Memory
 from torchdual.training import snapshots
@@ -62,13 +63,17 @@ class Monitor:
     """
 
     def __init__(self, optimizer: DecentralizedOptimizer, tol: float, check_every: int | None, beside: bool) -> None:
-        self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
+        self.optimizer, self.network = optimizer, optimizer.network
         self.tol, self.check_every, self.beside = tol, check_every, beside and optimizer.network.sum_rounds > 0
         self.verdict: Verdict | None = None
         self.certificate: Certificate | None = None
         self._model_flight: Flight | None = None
         self.point = self.objective.models.detach()[0].clone()
         self.state = MonitorState(next_check=optimizer.steps, progress_step=optimizer.steps)
+
+    @property
+    def objective(self) -> Objective:
+        return self.optimizer.working
 
     @property
     def due(self) -> bool:

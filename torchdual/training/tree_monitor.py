@@ -24,7 +24,10 @@ class TreeMonitor(Monitor):
     def look(self, seconds: float, last: bool) -> Record | None:
         state, optimizer = self.state, self.optimizer
         if (findings := optimizer.findings()) is None or (findings.value == math.inf and not findings.stuck):
-            record = self._halt(seconds, last) if last or self.check_every else None
+            record = None
+            if last or self.check_every:
+                optimizer.survey()
+                record = self._halt(seconds, last)
             state.next_halt, state.next_check = math.inf, optimizer.steps + (self.check_every or 1)
             return record
         self.point, state.trail.origin_value = self.objective.models.detach()[0].clone(), findings.origin_value
