@@ -44,6 +44,8 @@ def own_module():
 METHODS = {
     "gossip": optimizer_for,
     "tree": lambda: td.DualFGM(objective_for(), "ring"),
+    "centred tree": lambda: td.DualFGM(objective_for(X + 1e4), "ring"),
+    "hurried gossip": lambda: td.DualFGM(objective_for(), "ring", mixing="gossip", faults=td.Faults(0.3, 0.2)),
     "rough tree": lambda: td.DualFGM(objective_for(), "ring", mixing="tree", curvature="diagonal"),
     "compressed tree": lambda: td.DualFGM(objective_for(), "ring", compression=True),
     "faulty and compressed": lambda: td.ADMM(objective_for(), "star", compression=True, faults=td.Faults(0.2, 0.2)),
@@ -96,6 +98,16 @@ def test_a_crash_at_any_step_changes_nothing(method, fraction):
         assert_same_run(td.fit(resumed, max_rounds=30, checkpoint_dir=folder, resume=True), expected)
     assert taken[0] == doomed.steps - 1
     assert torch.equal(resumed.objective.models, unbroken.objective.models)
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2])
+def test_a_run_can_end_and_go_on_while_it_finds_out_that_columns_need_centring(tmp_path, steps):
+    stopped = stop_short(METHODS["centred tree"](), tmp_path, max_steps=steps, max_rounds=None)
+    assert (stopped.status, stopped.steps) == ("max_rounds", steps)
+    resumed = METHODS["centred tree"]()
+    assert td.fit(resumed, checkpoint_dir=tmp_path, resume=True).converged
+    weights, intercepts = models_of(resumed.objective)
+    assert logistic_gap(X, Y, 1, weights, intercepts + 1e4 * weights.sum(-1)) <= 1e-8
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

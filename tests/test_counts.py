@@ -2,14 +2,18 @@
 
 import numpy as np
 import pytest
+from scipy.stats import gmean
 from sklearn.datasets import load_svmlight_file
 
 import torchdual as td
+from recipes.bench.problems import Problem, load
+from recipes.bench.sections import SUITE
 from tests.reference import classification, logistic_gap
 from tests.threads import on_threads
 from torchdual.data.graphs import read_graph
 from torchdual.data.splits import deal
 from torchdual.network import collectives
+from torchdual.training import roll_call
 
 X, Y = classification()
 GRAPHS = {"ring": td.Graph.ring(6), "path": td.Graph.path(5), "grid": td.Graph.grid(2, 3)}
@@ -83,3 +87,24 @@ def test_totals_on_public_data(data_dir, name, graph, mixing, rounds, floats):
     model = td.DualLogisticRegression(graph=graph, mixing=mixing).fit(X, y, agents=deal(y, graph.n_agents, "label"))
     assert logistic_gap(X, y, 1, model.agent_coef_[:16], model.agent_intercept_[:16]) <= 1e-8
     assert (model.result_.total_rounds <= rounds, model.result_.total_floats <= floats) == (True, True)
+
+
+def test_the_dual_method_saves_a_tenth_of_newtons_rounds(data_dir, monkeypatch):
+    monkeypatch.setattr(Problem, "solve", lambda problem: problem)  # which takes scikit-learn a minute
+
+    def ratio(problem):
+        ours, newton = (td.fit(method(problem.objective(), problem.graph)) for method in (td.DualFGM, td.Newton))
+        assert (ours.converged, newton.converged) == (True, True)
+        return ours.total_rounds / newton.total_rounds
+
+    ratios = [ratio(load(data_dir, *case)) for case in SUITE]
+    assert (max(ratios) <= 1, gmean(ratios) <= 0.9) == (True, True)
+
+
+def test_the_trips_that_the_totals_leave_out_are_few(monkeypatch):
+    monkeypatch.setattr(roll_call.RollCall, "after_step", lambda self: False)  # their number depends on the clock
+    results, log = on_threads(
+        3, lambda sites: td.DualLogisticRegression().fit(X[sites.rank :: 3], Y[sites.rank :: 3]).result_, board=False
+    )
+    # A trip has one message from a leaf, unless its words are long.
+    assert sum(message.sender == 2 for message in log) - results[0].steps <= 11

@@ -44,6 +44,47 @@ def test_a_message_takes_as_many_tries_as_chance_says():
     assert network.traffic.total_floats - before == pytest.approx(20_000 * (4 * 100 + 2), rel=0.04)
 
 
+def test_a_model_that_is_late_has_no_effect_until_it_has_come(monkeypatch):
+    exchange = td.network.Network.exchange
+
+    def models(garbled):
+        """After each step, and the steps with a late model. In the ``garbled`` one that model is far off."""
+        optimizer = td.DualFGM(
+            td.LeastSquares(SHARDS[2:4], l2=0.1), "path", mixing="gossip", faults=td.Faults(0.5, 0.2)
+        )
+        seen, late = [], []
+
+        def listen(network, *arguments, **options):
+            halo = exchange(network, *arguments, **options).clone()
+            if network.some_are_late:
+                late.append(optimizer.steps)
+                halo[network._late[0]] += optimizer.steps == garbled
+            return halo
+
+        monkeypatch.setattr(td.network.Network, "exchange", listen)
+        for _ in range(150):
+            optimizer.step()
+            seen.append(optimizer.objective.models.detach().clone())
+        return seen, late
+
+    true, late = models(None)
+    assert {step % 2 for step in late[:6]} == {0, 1}  # within a stage, and at its end
+    for step in late[:6]:
+        seen, _ = models(step)
+        np.testing.assert_allclose(seen[step + 1], true[step + 1], atol=1e-12)
+        assert abs(seen[step + 2] - true[step + 2]).max() > 1e-3
+
+
+def test_guesses_leave_the_sum_of_the_multipliers_at_zero():
+    optimizer = METHODS["gossip"](td.Logistic(SHARDS, l2=0.01), "ring", faults=td.Faults(0.3, 0.3))
+    guesses = 0
+    for _ in range(30):
+        optimizer.step()
+        guesses += optimizer.network.some_are_late
+        assert abs(optimizer.duals.sum(0)).max() < 1e-13
+    assert guesses > 5
+
+
 @pytest.mark.parametrize("method", ["tree", "gossip"])
 def test_the_seed_decides_in_one_process_and_in_three(method):
     def counts(seed, shards=SHARDS):
@@ -78,14 +119,15 @@ def public(request):
     return load_svmlight_file(request.getfixturevalue("data_dir") / request.param)
 
 
-def test_the_price_of_faults_on_public_data(public):
+@pytest.mark.parametrize(("mixing", "lost", "asleep", "seeds"), [("auto", 1.7, 2.5, 3), ("gossip", 2, 3, 1)])
+def test_the_price_of_faults_on_public_data(public, mixing, lost, asleep, seeds):
     def rounds(**options):
-        model = td.DualLogisticRegression(**options).fit(*public, agents=deal(public[1], 16, "label"))
+        model = td.DualLogisticRegression(mixing=mixing, **options).fit(*public, agents=deal(public[1], 16, "label"))
         return model.result_.total_rounds
 
     calm = rounds()
-    assert max(rounds(faults=td.Faults(loss=0.3, seed=seed)) for seed in range(3)) <= 1.7 * calm
-    assert max(rounds(faults=td.Faults(asleep=0.3, seed=seed)) for seed in range(3)) <= 2.5 * calm
+    assert max(rounds(faults=td.Faults(loss=0.3, seed=seed)) for seed in range(seeds)) <= lost * calm
+    assert max(rounds(faults=td.Faults(asleep=0.3, seed=seed)) for seed in range(seeds)) <= asleep * calm
 
 
 @pytest.mark.parametrize("joins", [False, True])

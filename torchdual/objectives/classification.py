@@ -52,7 +52,7 @@ class LinearClassifier(LinearObjective):
             raise InputError("the targets are continuous numbers, not class labels: use a regression model")
         named = weighted = self.classes.tolist()
         indicators = (shards.targets[:, None] == self.classes).astype(np.float64)
-        if self.sites.any(not shards.weights.all()):
+        if self._has_weightless_rows:
             totals = self.sites.sum(torch.from_numpy(shards.weights @ indicators)).tolist()
             weighted = [label for label, total in zip(named, totals, strict=True) if total]
         if len(weighted) < 2:

@@ -1,6 +1,7 @@
 """What objectives of rows share: reading shards, the rows' weights, and the penalty."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.network import Sites
+from torchdual.network.agreement import require_equal
 from torchdual.objectives.base import Objective
 from torchdual.objectives.shards import Shards, column_order, read_shards
 
@@ -57,13 +59,15 @@ class RowObjective(Objective):
             data = read_shards(shards, self.first_agent, flat=flat, several_targets=several_targets)
             self.sites.guards.admit_rows(int(np.count_nonzero(data.weights)))
         self.columns = data.columns
-        if self.sites.size > 1:
-            self._match_columns(data)
         shape = {"width": math.prod(data.features.shape[1:]), "targets a row": math.prod(data.targets.shape[1:])}
-        self.sites.agree(shape if flat else {"width": shape["width"]})
+        own_names = self.columns and [str(name) for name in self.columns]
+        names, shapes = zip(*self.sites.share([own_names, shape if flat else {"width": shape["width"]}]), strict=True)
+        self._match_columns(data, names)
+        require_equal(shapes, self.sites.name)
         held = np.bincount(np.repeat(np.arange(self.n_agents), data.counts), data.weights, self.n_agents)
-        own = torch.tensor([data.weights.sum(), len(data.weights), (held == 0).sum()], dtype=torch.float64)
-        total, rows, empty = self.sites.sum(own).tolist()
+        own = [data.weights.sum(), len(data.weights), (held == 0).sum(), not data.weights.all()]
+        total, rows, empty, weightless = self.sites.sum(torch.tensor(own, dtype=torch.float64)).tolist()
+        self._has_weightless_rows = weightless > 0
         self.rows_per_agent: list[int] = data.counts.tolist()
         self.total_weight, self.total_rows, self.empty_agents = total, round(rows), round(empty)
         if not total > 0:
@@ -71,9 +75,8 @@ class RowObjective(Objective):
         self._sizes = held * (self.total_agents / total)
         return data, data.weights / total
 
-    def _match_columns(self, data: Shards) -> None:
+    def _match_columns(self, data: Shards, lists: Sequence[list[str] | None]) -> None:
         """Put this site's columns in the order of the first site that names them."""
-        lists = self.sites.share(self.columns and [str(name) for name in self.columns])
         if len(named := [(site, names) for site, names in enumerate(lists) if names]) < 2:
             return
         first, columns = named[0]

@@ -61,6 +61,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         pools_hessians: whether full Hessians travel anyway, so that the stopping rule may sum them.
         sums_values: whether every step has ``findings``.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
+        just_compared: set it after all sites have compared their ``settings``, to spare the next step that trip.
         surveyed: whether the objective has been given its pooled moments.
         spares_work: set it if local work is dearer than rounds. A tree then leaves out its local solves.
         tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
@@ -71,7 +72,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
     planned_steps: int | None = None
     pools_hessians = False
     sums_values = False
-    warm = spares_work = False
+    warm = spares_work = just_compared = False
     tol = 0.0
     _surveys_late = False
 
@@ -195,7 +196,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
             self.objective.models.detach().copy_(self.coordinates.to_own(models))
 
     def _begin(self) -> S:
-        self.network.agree(self.settings())
+        if not self.just_compared:
+            self.network.agree(self.settings())
         counter = torch.zeros_like(self.objective.models[:, 0], dtype=torch.long)
         past = self.memory or State(0, counter, counter.clone())
         self.memory = state = self.state_type(past.step, past.gradient_calls, past.finite_steps, centred=True)
@@ -231,7 +233,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
             self.publish(models := self._iterate(state))
             state.step += 1
             state.finite_steps += models.sum(1).isfinite()
-            self.state[self.objective.models] = self.run_state
+            self.state[self.objective.models], self.just_compared = self.run_state, False
             if moments:
                 self._finish_survey(self.network.finish_sum(moments))
         with torch.enable_grad():

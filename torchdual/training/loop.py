@@ -91,7 +91,7 @@ def fit(
     rules.update(resume=bool(resume), steps=optimizer.steps, max_steps=max_steps)
     may_be_stopped = any(network.share(bool(observers), {**optimizer.settings(), **rules}))
     optimizer.prepare()
-    optimizer.tol = tol
+    optimizer.tol, optimizer.just_compared = tol, True
 
     with ExitStack() as stack:
         signals = stack.enter_context(StopSignals(sigterm=bool(checkpoint_dir) or network.n_sites > 1))
