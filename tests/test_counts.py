@@ -6,7 +6,7 @@ from scipy.stats import gmean
 from sklearn.datasets import load_svmlight_file
 
 import torchdual as td
-from recipes.bench.problems import Problem, load
+from recipes.bench.problems import load
 from recipes.bench.sections import SUITE
 from tests.reference import classification, logistic_gap
 from tests.threads import on_threads
@@ -89,15 +89,13 @@ def test_totals_on_public_data(data_dir, name, graph, mixing, rounds, floats):
     assert (model.result_.total_rounds <= rounds, model.result_.total_floats <= floats) == (True, True)
 
 
-def test_the_dual_method_saves_a_tenth_of_newtons_rounds(data_dir, monkeypatch):
-    monkeypatch.setattr(Problem, "solve", lambda problem: problem)  # which takes scikit-learn a minute
-
+def test_the_dual_method_saves_a_tenth_of_newtons_rounds(data_dir):
     def ratio(problem):
         ours, newton = (td.fit(method(problem.objective(), problem.graph)) for method in (td.DualFGM, td.Newton))
         assert (ours.converged, newton.converged) == (True, True)
         return ours.total_rounds / newton.total_rounds
 
-    ratios = [ratio(load(data_dir, *case)) for case in SUITE]
+    ratios = [ratio(load(data_dir, *case, solve=False)) for case in SUITE]
     assert (max(ratios) <= 1, gmean(ratios) <= 0.9) == (True, True)
 
 

@@ -95,9 +95,10 @@ def load(
     n_agents: int = 16,
     split: str = "label",
     width: int | None = None,
+    solve: bool = True,
     **model: Any,
 ) -> Problem:
-    """A solved problem on public data. With ``width``, only that many of the most frequent features are kept."""
+    """A problem on public data. With ``width``, only that many of the most frequent features are kept."""
     X, y = _rows(folder, data)
     if width:
         X = sp.csr_array(X[:, np.sort(np.argsort(-X.getnnz(0), kind="stable")[:width])])
@@ -105,7 +106,8 @@ def load(
     y, graph = 2 * y - 1 if len(classes) == 2 else y, as_graph(graph, n_agents)
     words = [data, f"{width:,} features" if width else "", f"{graph.name} {n_agents}", split]
     words += [f"C={model['C']:g}" if "C" in model else "", "" if model.get("intercept", True) else "no intercept"]
-    return Problem(", ".join(filter(None, words)), X, y, graph, deal(y, n_agents, split), **model).solve()
+    problem = Problem(", ".join(filter(None, words)), X, y, graph, deal(y, n_agents, split), **model)
+    return problem.solve() if solve else problem
 
 
 def synthetic(rows: int, n_agents: int, features: int = 20) -> Problem:

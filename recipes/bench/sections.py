@@ -60,6 +60,16 @@ def suite(options: Namespace) -> Iterator[Row]:
         yield {"problem": problem.name.removesuffix(", label"), **compare(problem)}
 
 
+def unseen(options: Namespace) -> Iterator[Row]:
+    """Against Newton's rounds, at splits and penalties that the search for both methods' constants has not met."""
+    for data in dict.fromkeys(name for name, *_ in SUITE):
+        for split, n_agents, C in (("random", 6, 0.3), ("label", 12, 0.1), ("random", 24, 30), ("label", 5, 10)):
+            problem = load(options.data, data, "ring", n_agents, split, solve=False, C=C)
+            ours, newton = (td.fit(kind(problem.objective(), problem.graph)) for kind in (td.DualFGM, td.Newton))
+            ratio = ours.total_rounds / newton.total_rounds
+            yield {"problem": problem.name, "steps": ours.steps, "Newton's": newton.steps, "× Newton's rounds": ratio}
+
+
 def race(options: Namespace) -> Iterator[Row]:
     data = options.data
     yield from _everyone(load(data, "a9a"))
@@ -135,5 +145,5 @@ def quick(options: Namespace) -> Iterator[Row]:
     yield from _everyone(problem.solve())
 
 
-_ALL = (suite, race, hard, wide, widest, scale, growth, spectra, overhead, search, federation, quick)
+_ALL = (suite, unseen, race, hard, wide, widest, scale, growth, spectra, overhead, search, federation, quick)
 SECTIONS = {section.__name__: section for section in _ALL}

@@ -1,5 +1,6 @@
 """The rounds that each mixing is expected to take. ``docs/cost-model.md`` compares them with measured ones."""
 
+import functools
 import math
 
 import numpy as np
@@ -25,6 +26,7 @@ def cheapest_mixing(network: Network, exact: bool) -> str:
     return min(rounds, key=rounds.__getitem__)
 
 
+@functools.lru_cache(maxsize=1)
 def _rough_gap(graph: Graph) -> float:
     """An upper bound on ``graph.normalized_gap`` from one search, since the spectrum can cost more than the whole run.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic, rounding_error, steepest_slopes
-from torchdual.optim import tuning
+from torchdual.optim import stride, tuning
 from torchdual.optim.curvature import least_weights
 from torchdual.optim.secant import SecantQuadratic, remember
 from torchdual.optim.tree_state import Orders, TreeState
@@ -114,6 +114,7 @@ class Root:
             remember(state, point - state.point, gradient - state.pooled_gradient)
         state.bound = min(bound, state.bound) + max(0.0, -gained) if state.value < math.inf else math.inf
         state.value, state.pooled_gradient, state.failures = value, gradient, 0
+        last_curvature = state.pooled_curvature
         if len(report.curvature):
             state.pooled_curvature = self.form.unpack(report.curvature[None])
         state.damping = state.damping / tuning.DAMPING_FACTOR if state.damping > 1e-3 else 0.0
@@ -132,7 +133,7 @@ class Root:
         else:
             relative = state.descent / (abs(value) or 1.0)
             solving = bool(len(report.correction)) and not state.damping and state.sums < tuning.LOCAL_SOLVE_STEPS
-            length = self._step_length(relative)
+            length = self._step_length(model, relative, last_curvature)
             move, state.descent = min(length, 1.0) * move, min(length, 1.0) * state.descent
             solving = solving and relative > max(tuning.LOCAL_SOLVES.above, self.tol)
             orders = self._orders(True, max(0.0, length - 1), solving=solving)
@@ -154,18 +155,15 @@ class Root:
             return self._model(point, gradient, state.damping)
         return model
 
-    def _step_length(self, relative: float) -> float:
-        """From the best point to the next centre, as a multiple of the way to the mean."""
-        state, newtons = self.state, tuning.COUPLED_NEWTON_PACE if self.objective.couples_scores else tuning.NEWTON_PACE
-        pace = tuning.DUAL_PACE if state.solving else newtons
+    def _step_length(self, model: Quadratic, relative: float, last_curvature: Tensor) -> float:
+        state = self.state
         if not (self.exact and self.objective.flattens) or state.damping:
             return 1.0
-        is_cold = not state.sums and state.value > tuning.COLD_START[0] * state.origin_value
-        if is_cold or state.value == state.origin_value:
-            return 1 + (pace.first_step - 1) * min(1.0, 2 * relative)
-        if not state.sums:  # from a model of other rows the curvature may as well rise
-            return 1 / (1 + tuning.WARM_CAUTION * relative)
-        return 1 + state.boldness * pace.momentum * min(1.0, relative**pace.power)
+        length = stride.by_pace(state, relative, self.objective.couples_scores)
+        if len(last_curvature) and not state.solving and state.boldness == 1 and relative < tuning.FADING_BELOW:
+            last_hessian = last_curvature.view(len(model.point), -1)
+            return max(length, stride.by_fading(model, state.centre - state.point, last_hessian))
+        return length
 
     def _bound_from_terms(self, terms: Tensor) -> float:
         if not len(terms):

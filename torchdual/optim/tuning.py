@@ -60,6 +60,8 @@ COLD_START = 0.8, 1.25
 """A start within this range of the value at zero, such as a layer's random one, counts as zero. A worse is dropped."""
 WARM_CAUTION = 1.0
 """The first step from a warm start is shortened by this times the relative descent."""
+FADING_BELOW, MOST_FADING = 1e-3, 0.7
+"""The relative descent below which steps allow for a curvature that falls, and the most by which its logarithm may."""
 TREE_FORCING, TREE_GRADIENTS = 0.1, 3
 """The part of its residual that a local solve may leave, and the most gradients that it may take."""
 LOCAL_SOLVE_STEPS = 20
