@@ -96,3 +96,9 @@ def test_a_group_with_one_outcome_has_no_optimum(estimator, mixing):
 )
 def test_gossip_recovers_from_a_wild_start(seed):
     assert try_one(seed, mixing="gossip").finding == "converged"
+
+
+def test_agents_that_set_out_by_themselves_do_not_lead_away_from_an_optimum_at_zero():
+    rows, classes = np.tile(np.random.default_rng(0).normal(size=(30, 3)), (3, 1)), np.repeat([0, 1, 2], 30)
+    model = td.DualLogisticRegression().fit(rows, classes, agents=np.arange(90) > 3)
+    assert (abs(model.coef_).max() < 1e-9, model.result_.steps <= 2) == (True, True)

@@ -143,3 +143,14 @@ def test_it_serves_every_form_and_penalty(mixing, options, ratio):
     result = td.fit(td.DualFGM(objective, "ring", oracle="fgm", mixing=mixing, **options))
     theirs = LogisticRegression(C=0.1, l1_ratio=ratio, solver="saga", tol=1e-12, max_iter=10**5).fit(X, Y)
     np.testing.assert_allclose(result.model[:5], theirs.coef_[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("compression", [False, True])
+def test_a_tree_outlasts_an_oracle_that_fails_from_the_first_step(compression):
+    class Broken(td.Oracle):
+        def solve(self, problem):
+            return problem.at(problem.start.x * torch.nan)
+
+    rows, classes = load_iris(return_X_y=True)
+    model = td.DualLogisticRegression(oracle=Broken(), compression=compression).fit(rows, classes)
+    np.testing.assert_allclose(model.coef_, pooled_logistic(rows, classes).coef_, atol=1e-5)

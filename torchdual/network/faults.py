@@ -17,7 +17,7 @@ class Faults:
     """Faults to simulate. Pass it as ``faults=`` to an optimizer or an estimator.
 
     They hit every message, and its receipt too. A message is sent again in every step until a receipt comes back, and
-    an agent goes on as soon as it has all that it needs. So the run reaches the model that it would have reached
+    an agent goes on as soon as it has what it needs. So the run reaches the optimum that it would have reached
     anyway, and ``total_rounds``, ``total_floats`` and ``total_bytes`` show the price.
 
     Args:

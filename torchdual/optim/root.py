@@ -121,6 +121,8 @@ class Root:
 
         at_solutions = gradient + report.correction if len(report.correction) else gradient
         model = self._trusted_model(point, at_solutions)
+        if len(report.correction) and float(report.correction @ model.step) < -model.descent(model.step) / 2:
+            model = self._trusted_model(point, gradient)  # most of that step's promise was not borne out at the centre
         move, state.descent = model.step, max(0.0, model.descent(model.step))
         state.estimate = state.descent / 2
         improved = gained > self._rounding or state.descent < state.least_descent / 2
@@ -174,8 +176,8 @@ class Root:
 
     def _retreat(self, value: float, report: Report) -> tuple[Orders, Tensor, Tensor]:
         state = self.state
-        if state.value == math.inf:  # not even the start is finite
-            state.idle_steps = tuning.IDLE_SECANT_STEPS
+        if state.value == math.inf:  # not even the start is finite, unless the local solves are at fault
+            state.idle_steps = 0 if state.solving else tuning.IDLE_SECANT_STEPS
             return self._orders(False), torch.zeros_like(state.move), state.move
         state.bound = min(state.bound, self._bound_from_terms(report.terms))
         state.idle_steps += state.descent <= 1e4 * self._rounding or not state.move.isfinite().all()

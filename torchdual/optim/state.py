@@ -72,7 +72,7 @@ class CurvatureState(DualState):
     x: Tensor = UNSET
     """The last local solutions."""
     gradient: Tensor = UNSET
-    """``∇fᵢ`` there."""
+    """``∇fᵢ`` there. A tree keeps the slope of the agent's model at the centre."""
     hessians: Tensor = UNSET
     typical: Tensor = UNSET
     """``(dim,)``: each parameter's curvature at the mean agent when the run began, and never zero."""

@@ -20,11 +20,11 @@ from torchdual.optim.weighted import WeightedOptimizer
 
 
 class TreeMixing(Mixing[TreeState]):
-    """One iteration is one sum. With the gradients ``gᵢ`` and Hessians ``Hᵢ`` at the local solutions ``xᵢ``::
+    """One iteration is one sum. With the Hessians ``Hᵢ`` at the local solutions, and the agents' slopes ``gᵢ``::
 
-        xᵢ = argmin fᵢ(x) − ⟨zᵢ, x⟩ + (σ/2) ‖x − c‖²   in the norm of Hᵢ
-        x̄  = (Σ Hᵢ)⁻¹ Σ (Hᵢxᵢ − gᵢ)                    up the tree, and down again
-        zᵢ = gᵢ + Hᵢ (x̄ − xᵢ)                          so that Σ zᵢ = 0
+        xᵢ = argmin fᵢ(x) − ⟨aᵢ, x⟩ + (σ/2) ‖x − c‖²   in the norm of Hᵢ, with aᵢ between ∇fᵢ(c) and zᵢ
+        x̄  = c − (Σ Hᵢ)⁻¹ Σ gᵢ                         up the tree, and down again
+        zᵢ = gᵢ + Hᵢ (x̄ − c)                           so that Σ zᵢ = 0
         c⁺ = x̄ + β (x̄ − c)
 
     The sum also carries the values at ``c``, for the safeguard, and whatever the stopping rule needs. Without local
