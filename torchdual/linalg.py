@@ -19,13 +19,14 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1, keepdim=True)
 
 
-def gram(matrices: Tensor) -> Tensor:
-    """``AᵀA`` for each matrix of a batch."""
+def gram(matrices: Tensor, out: Tensor | None = None) -> Tensor:
+    """``AᵀA`` for each matrix of a batch, in ``out`` if it is given."""
     if _suits_numpy(matrices, matrices.shape[1] * matrices.shape[2] ** 2):
         entries = matrices.numpy()
         with np.errstate(all="ignore"):
-            return torch.from_numpy(entries.transpose(0, 2, 1) @ entries)  # NumPy sees the symmetry
-    return matrices.mT @ matrices
+            grams = np.matmul(entries.transpose(0, 2, 1), entries, out=None if out is None else out.numpy())
+        return torch.from_numpy(grams)  # NumPy sees the symmetry
+    return matrices.mT @ matrices if out is None else out.copy_(matrices.mT @ matrices)
 
 
 def cholesky(matrices: Tensor, lift: float = 0.0) -> Tensor:

@@ -112,8 +112,10 @@ class Rows(nn.Module):
         batches = self._scaled_batches(factors)
         if pooled:
             return sum(_pooled_gram(scaled) for scaled in batches)  # type: ignore[return-value]
-        grams = [gram(scaled) for scaled in batches]
-        return self.blocks.collect(torch.cat(grams) if len(grams) > 1 else grams[0])
+        grams = factors.new_empty(self.blocks.n_blocks, *[self.width * factors.shape[1]] * 2)
+        for batch, scaled in zip(self._batches(factors.shape[1]), batches, strict=True):
+            gram(scaled, grams[batch])
+        return self.blocks.collect(grams)
 
     def _scaled_batches(self, factors: Tensor) -> Iterator[Tensor]:
         """All blocks, a few at a time, with each row ``a`` as ``f ⊗ a`` for its row ``f`` of ``(n_slots, k)``."""
