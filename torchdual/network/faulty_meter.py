@@ -59,10 +59,9 @@ class FaultyMeter(Meter):
         (senders, receivers), clocks = self.edges, self._clocks(traffic)
         arrivals, complete = self._route(traffic, senders, receivers, clocks[senders], size), clocks.copy()
         np.maximum.at(complete, receivers, arrivals)
-        due = clocks + self.short_wait
-        if self.cuts:  # what goes round a failed link is always late, and guessing at it every time is unstable
-            due[[agent for link in self.cuts for agent in link]] = complete.max()
-        done = np.minimum(complete, due) if hurried else complete
+        # What goes round a failed link is always late, and holds up others in turn. So many guesses do harm.
+        hurried = hurried and not any(step <= traffic.total_rounds for step in self.cuts.values())
+        done = np.minimum(complete, clocks + self.short_wait) if hurried else complete
         self._set(traffic, done := np.maximum(done, self._caught_up(traffic)))
         traffic.backlog = complete.tolist()
         return self.edges[:, arrivals > done[receivers]]

@@ -50,12 +50,12 @@ class LocalSolves(NamedTuple):
     """Below this relative descent Newton's method doubles its digits, and local solves add nothing."""
 
 
-NEWTON_PACE = Pace(1.52, 1.61, 0.631)
-COUPLED_NEWTON_PACE = Pace(0.858, 0.715, 0.418)
+NEWTON_PACE = Pace(1.61, 1.8, 0.733)
+COUPLED_NEWTON_PACE = Pace(0.83, 0.75, 0.426)
 """For a softmax, whose curvature rises in some directions while it falls in others."""
-DUAL_PACE = Pace(1.12, 0.668, 0.739)
+DUAL_PACE = Pace(1.19, 0.606, 0.658)
 """After local solves, whatever the loss."""
-LOCAL_SOLVES = LocalSolves(0.11, 0.475, 0.226, 0.326, 1.26e-3)
+LOCAL_SOLVES = LocalSolves(0.119, 0.468, 0.208, 0.327, 1.08e-3)
 COLD_START = 0.8, 1.25
 """A start within this range of the value at zero, such as a layer's random one, counts as zero. A worse is dropped."""
 WARM_CAUTION = 1.0
