@@ -58,7 +58,7 @@ def test_the_count_is_what_travels_and_sites_get_the_model_of_one_process(monkey
     monkeypatch.setattr(collectives, "circulate", lambda transport, tree, own, limit: transport.post(own))
     alone, ((result, *_), log) = train(SHARDS), on_threads(6, lambda sites: train([SHARDS[sites.rank]]))
     torch.testing.assert_close(result.model, alone.model, atol=1e-8, rtol=0)
-    weights = 2 * 5 * 24  # the sum of the rows' weights, which defines the objective
+    weights = 2 * 5 * 32  # the sum of the rows' weights, which defines the objective
     assert alone.total_bytes == result.total_bytes == sum(message.length for message in log) - weights
 
 

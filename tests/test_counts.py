@@ -58,7 +58,8 @@ def test_a_replay_gives_every_count(monkeypatch, method, graph):
     weights, *sums = [own[1:] for own in sums if own[0] == 0]
     floats = sum(message.length for message in log) // 8 - 2 * branches * weights[0]
     assert (result.total_floats, result.total_bytes) == (floats, 8 * floats)
-    assert (result.reductions, result.floats_reduced) == (len(sums), sum(length for length, *_ in sums))
+    during = sums if method in ("tree", "newton") else sums[1:]  # the others pool the columns' moments before the run
+    assert (result.reductions, result.floats_reduced) == (len(during), sum(length for length, *_ in during))
     steps = max(message.step for message in log) - sum_steps
     # An agent near the root may start on the next step before a far one is done, which the count does not assume.
     assert (

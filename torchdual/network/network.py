@@ -218,7 +218,7 @@ class Network(nn.Module):
         return Operation(collectives.reduction(tree, self.rank, part.flatten(), adder, decide, like))
 
     def count_earlier_sum(self, size: Size) -> None:
-        """Add to the totals a sum that was taken before this network was built."""
+        """Add to the totals a sum that the sites take by themselves, before the run."""
         self.meter.take_sum(self.traffic, size, size)
 
     def count_side_by_side(self, runs: Sequence[Traffic]) -> None:

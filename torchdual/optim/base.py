@@ -108,7 +108,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
 
     def _pool_moments(self) -> None:
         if not self.surveyed and (own := self.objective.own_moments) is not None:
-            self.objective.adopt_moments(self.network.pool(own))
+            self.network.count_earlier_sum(Size.of(own))  # set-up, which ``reductions`` leaves out
+            self.objective.adopt_moments(self.network.sites.sum(own))
         self.surveyed = True
 
     def survey(self) -> None:
