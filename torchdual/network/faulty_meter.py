@@ -29,7 +29,7 @@ class FaultyMeter(Meter):
         self.sum_delay = mean + deviation * math.sqrt(math.log(graph.n_agents) / max(1, tree.depth)) / 2
         self.exchange_delay = mean + deviation * math.log(1 + 2 * graph.n_edges / graph.n_agents)
         self.patience = math.ceil(PATIENCE * mean)
-        self.short_wait = math.ceil(math.log(MISSED) / math.log(max(1 - faults.success, MISSED**0.5 / 2)))
+        self.short_wait = next(wait for wait in itertools.count(2) if (1 - faults.success) ** wait <= MISSED)
         self.cuts = {pair: step for link, step in faults.cut.items() for pair in (link, link[::-1])}
         self._trees: dict[frozenset[tuple[int, int]], Tree] = {frozenset(): tree}
         if strangers := self.cuts.keys() - set(map(tuple, self.edges.T.tolist())) if self.cuts else None:

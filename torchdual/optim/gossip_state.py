@@ -36,6 +36,7 @@ class GossipState(CurvatureState):
     hurries: bool = False
     """Whether an agent may go on without a model that is late."""
     least_residual: float = math.inf
+    """The least that an audit has found, in whatever norm."""
     last_halo: Tensor = UNSET
     """The models of the last exchange, which stand in for late ones."""
     misheard: Tensor = UNSET
