@@ -17,6 +17,8 @@ LONGEST_LULL = 15.0
 """The seconds of silence after which a connection is replaced by a new one."""
 MOST_UNREAD = 2**26
 """The bytes that a neighbour may send ahead of what the run is waiting for. Then it is no longer read."""
+RECEIPT = 16
+"""The pieces after which a site confirms them unasked, so that the sender can free them."""
 GRACE = 2.0
 """The seconds for which messages that are under way may still arrive after bad news."""
 
@@ -61,7 +63,9 @@ class Mesh:
         self.identity, self.timeout, self.life, self.view = identity, timeout, secrets.token_hex(16), View()
         self.links = {site: Link(site) for site in identity.federation.neighbours(identity.name)}
         self.closed = threading.Event()
-        self._changed = threading.Condition()
+        # Each link's sender waits apart from the run, since waking threads for nothing costs more than a short message.
+        self._changed = threading.Condition(lock := threading.RLock())
+        self._to_send = {site: threading.Condition(lock) for site in self.links}
         self._failure: tuple[str, float] | None = None
         self._goodbye: str | None = None
         threading.Thread(target=self._keep_time, name="torchdual clock", daemon=True).start()
@@ -73,6 +77,7 @@ class Mesh:
             self._require(view)
             for site, message in outgoing.items():
                 self.links[site].unconfirmed.extend(message[k : k + PIECE] for k in range(0, len(message), PIECE))
+                self._to_send[site].notify_all()
             for site, length in incoming.items():
                 self.links[site].awaited = length
             self._changed.notify_all()
@@ -91,6 +96,10 @@ class Mesh:
                 link.awaited = 0
             return heard
 
+    def _wake_all(self) -> None:
+        for condition in (self._changed, *self._to_send.values()):
+            condition.notify_all()
+
     def _require(self, view: View) -> None:
         if self._goodbye is not None:
             raise PeerError(self._goodbye or "this site has left the federation: join it again")
@@ -105,7 +114,7 @@ class Mesh:
             if self._goodbye is not None:
                 return
             self._goodbye, began = failure or "", time.monotonic()
-            self._changed.notify_all()
+            self._wake_all()
             while any(time.monotonic() - began < self._patience(link) for link in self.links.values()):
                 self._changed.wait(TICK)
             self.closed.set()
@@ -155,7 +164,7 @@ class Mesh:
         if connection := link.connection:
             link.connection, connection.is_open = None, False
             connection.hang_up()
-        self._changed.notify_all()
+        self._wake_all()
 
     def _widen(self, view: View) -> None:
         if (view := self.view | view) != self.view:
@@ -165,7 +174,7 @@ class Mesh:
                 link.confirmed = link.received = link.awaited = 0
                 if not self.is_wanted(link.site):
                     self._drop(link)
-            self._changed.notify_all()
+            self._wake_all()
 
     def frames_for(self, site: str, connection: Connection) -> Iterator[bytes]:
         """All that is to be sent on a connection. It begins with whatever the last one may have lost."""
@@ -183,10 +192,10 @@ class Mesh:
                     link.was_told, kind, body = True, Kind.GOODBYE, self._goodbye.encode()[:2000]
                 elif link.owes_farewell:
                     link.owes_farewell, kind, body = False, Kind.FAREWELL, b""
-                elif link.received >= told + 16 or time.monotonic() >= last + PULSE:
+                elif link.received >= told + RECEIPT or time.monotonic() >= last + PULSE:
                     kind, body = Kind.PULSE, b""
                 else:
-                    self._changed.wait(TICK)
+                    self._to_send[site].wait(TICK)
                     continue
                 frame = Frame(kind, self.view.tag, number, told := link.received, body)
                 number, last = number + (kind == Kind.DATA), time.monotonic()
@@ -213,7 +222,10 @@ class Mesh:
             if frame.kind == Kind.FAREWELL and link.was_told:
                 link.is_settled = True
                 self._drop(link)
-            self._changed.notify_all()
+            if frame.kind != Kind.DATA or link.received % RECEIPT == 0:
+                self._wake_all()
+            elif len(link.unread) >= link.awaited > 0:
+                self._changed.notify_all()
 
     @staticmethod
     def _take_data(link: Link, frame: Frame) -> None:
