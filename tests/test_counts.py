@@ -1,7 +1,10 @@
 """Every count against a tally of the messages that really travel, when each agent is a site."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import torch
 from scipy.stats import gmean
 from sklearn.datasets import load_svmlight_file
 
@@ -106,4 +109,54 @@ def test_the_trips_that_the_totals_leave_out_are_few(monkeypatch):
         3, lambda sites: td.DualLogisticRegression().fit(X[sites.rank :: 3], Y[sites.rank :: 3]).result_, board=False
     )
     # A trip has one message from a leaf, unless its words are long.
-    assert sum(message.sender == 2 for message in log) - results[0].steps <= 11
+    assert sum(message.sender == 2 for message in log) - results[0].steps <= 9
+
+
+@pytest.mark.parametrize(
+    ("step", "trip", "checkpoint_seconds", "calls"),
+    [
+        (0.01, 0.01, 60, [1, 9]),
+        (0.6, 0.6, 60, [1, 2, 7, 12]),
+        (9.0, 0.01, 60, range(1, 13)),
+        (0.6, 0.6, 0, range(1, 13)),
+    ],
+    ids=["fast", "slow links", "slow steps", "a checkpoint at every step"],
+)
+def test_roll_calls_are_rare_unless_steps_are_slow(monkeypatch, step, trip, checkpoint_seconds, calls):
+    clock, made = SimpleNamespace(now=0.0), []
+
+    def share(word):
+        clock.now += trip
+        made.append(number)
+        return [word, word]
+
+    monkeypatch.setattr(roll_call, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    network, signals = SimpleNamespace(n_sites=2, share=share), SimpleNamespace(received=None)
+    caller = roll_call.RollCall(network, signals, checkpoint_seconds)
+    for number in range(1, 13):  # noqa: B007
+        clock.now += step * 0.99
+        caller.after_step()
+    assert made == list(calls)
+
+
+@pytest.mark.parametrize("moved_by", ["the caller", "a callback"])
+def test_sites_that_are_moved_apart_before_the_first_step_start_from_their_mean(moved_by):
+    def work(sites):
+        objective = td.Logistic([(X[sites.rank :: 3], Y[sites.rank :: 3])], l2=0.01)
+        optimizer = td.DualFGM(objective, "path", mixing="tree")
+
+        def move(*_):
+            if not optimizer.steps:
+                objective.models.detach().fill_(1e-4 * sites.rank)
+
+        if moved_by == "a callback":
+            td.fit(optimizer, max_steps=1, check_every=1, callbacks=[move])
+        else:
+            td.fit(optimizer, max_steps=0)
+            move()
+            optimizer.step()
+        return objective.models.detach()
+
+    with pytest.warns(td.ConvergenceWarning):
+        models, _ = on_threads(3, work)
+    assert torch.allclose(torch.cat(models), torch.tensor(1e-4, dtype=torch.float64), rtol=1e-12, atol=0)

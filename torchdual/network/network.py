@@ -269,9 +269,6 @@ class Network(nn.Module):
     def share(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
         return self.sites.share(message, settings)
 
-    def agree(self, settings: Mapping[str, Any]) -> None:
-        self.sites.agree(settings)
-
     def together(self, *, wait: bool = True) -> AbstractContextManager[None]:
         return self.sites.together(wait=wait)
 

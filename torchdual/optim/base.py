@@ -1,6 +1,7 @@
 """What all decentralized optimizers share: a network, counters, and a state that can be saved and checked."""
 
 import copy
+import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import asdict
@@ -39,6 +40,11 @@ def as_objective(objective: Any) -> Objective:
     return objective
 
 
+def _fingerprint(models: Tensor) -> str | None:
+    """Of the one model that all rows hold, if they do."""
+    return hashlib.sha256(models[0].cpu().numpy().tobytes()).hexdigest()[:16] if (models == models[0]).all() else None
+
+
 class _Group(dict[str, Any]):
     def __missing__(self, key: str) -> Any:
         if key == "lr":
@@ -61,7 +67,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         pools_hessians: whether full Hessians travel anyway, so that the stopping rule may sum them.
         sums_values: whether every step has ``findings``.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
-        just_compared: set it after all sites have compared their ``settings``, to spare the next step that trip.
+        starts_alike: whether ``compare`` found all agents at one model. None once that is out of date.
         surveyed: whether the objective has been given its pooled moments.
         spares_work: set it if local work is dearer than rounds. A tree then leaves out its local solves.
         tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
@@ -72,7 +78,8 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
     planned_steps: int | None = None
     pools_hessians = False
     sums_values = False
-    warm = spares_work = just_compared = False
+    warm = spares_work = False
+    starts_alike: bool | None = None
     tol = 0.0
     _surveys_late = False
 
@@ -91,16 +98,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
             graph, self.faults = as_graph(graph, objective.total_agents), faults
             if not isinstance(faults, Faults | None):
                 raise InputError(f"faults must be a td.Faults, such as td.Faults(loss=0.1), not {faults!r}")
-        # Sites that differed in the graph would wait for each other on different links.
-        objective.sites.agree(
-            {"agents": graph.n_agents, "graph": graph.fingerprint} if objective.sites.size > 1 else {}
-        )
+        super().__init__([objective.models], settings)
+        # A subclass may talk to other sites while it sets itself up. What it adds is compared before the first step.
+        objective.sites.agree(self._common_settings(graph) if objective.sites.size > 1 else {})
         self.network = Network(graph, objective.sites, objective.agents_per_site, faults=faults)
         if objective.pooled_floats:
             self.network.count_earlier_sum(Size.of(objective.models, objective.pooled_floats))
-        super().__init__([objective.models], settings)
-        # A subclass may talk to other sites while it sets itself up. What it adds is compared before the first step.
-        self.network.agree(DecentralizedOptimizer.settings(self))
         self.network.to(objective.models.device, objective.models.dtype)
         self.surveyed = objective.own_moments is None
         if not self._surveys_late:
@@ -196,9 +199,16 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
         if self.working is not self.objective:
             self.objective.models.detach().copy_(self.coordinates.to_own(models))
 
+    def compare(self, word: Any = None, **rules: Any) -> list[Any]:
+        """Every site's ``word``. The same trip compares ``settings``, ``rules`` and where agents start. Collective."""
+        start = _fingerprint(self.objective.models.detach()) if self.sums_values else None
+        words, starts = zip(*self.network.share([word, start], {**self.settings(), **rules}), strict=True)
+        self.starts_alike = start is not None and set(starts) == {start}
+        return list(words)
+
     def _begin(self) -> S:
-        if not self.just_compared:
-            self.network.agree(self.settings())
+        if self.starts_alike is None:
+            self.compare()
         counter = torch.zeros_like(self.objective.models[:, 0], dtype=torch.long)
         past = self.memory or State(0, counter, counter.clone())
         self.memory = state = self.state_type(past.step, past.gradient_calls, past.finite_steps, centred=True)
@@ -234,7 +244,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
             self.publish(models := self._iterate(state))
             state.step += 1
             state.finite_steps += models.sum(1).isfinite()
-            self.state[self.objective.models], self.just_compared = self.run_state, False
+            self.state[self.objective.models], self.starts_alike = self.run_state, None
             if moments:
                 self._finish_survey(self.network.finish_sum(moments))
         with torch.enable_grad():
@@ -242,10 +252,13 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
 
     def settings(self) -> dict[str, Any]:
         """What must be equal at all sites, and between a saved state and the optimizer that loads it."""
+        return self._common_settings(self.graph)
+
+    def _common_settings(self, graph: Graph) -> dict[str, Any]:
         method = {"method": type(self).__name__, **self.defaults}
         method.pop("differentiable", None)  # the base class adds it to a loaded or copied optimizer
         method.update({"faults": repr(self.faults)} if self.faults else {})
-        return {**method, "agents": self.graph.n_agents, "graph": self.graph.fingerprint, **self.objective.settings()}
+        return {**method, "agents": graph.n_agents, "graph": graph.fingerprint, **self.objective.settings()}
 
     def comparable(self, saved: dict[str, Any]) -> dict[str, Any]:
         """``saved`` settings, with this optimizer's own wherever it could go on from that run in spite of them."""
@@ -283,7 +296,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer, Generic[S]):
                 self.survey()
                 self._follow(saved["settings"], plain.get("centred", False))
             self.memory = self.state_type.from_plain(plain, models.device) if plain else None
-            self.state[models], self._outdated = self.run_state, saved["outdated"]
+            self.state[models], self._outdated, self.starts_alike = self.run_state, saved["outdated"], None
             self.param_groups[0] = _Group({**self.param_groups[0], **self._fixed_defaults()})
             self.network.settle()
             self.network.traffic = Traffic(**saved["traffic"])

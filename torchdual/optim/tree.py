@@ -1,6 +1,5 @@
 """Tree mixing: ``W`` is the projection on consensus, by a pass up and down a spanning tree. The agents' side."""
 
-import hashlib
 import math
 from functools import cached_property
 from typing import Any
@@ -52,8 +51,7 @@ class TreeMixing(Mixing[TreeState]):
 
     def start(self, state: TreeState) -> None:
         models = self.objective.models.detach()
-        # Agents that were started apart begin from their mean. Those of one site cannot know of the others'.
-        state.point = state.centre = self._common_start(models)
+        state.point = state.centre = models[0].clone() if self.optimizer.starts_alike else self.network.mean(models)
         state.move = state.imbalance = torch.zeros_like(state.point)
         # A softmax's curvature at zero says least about that at the optimum, so its agents set out by themselves.
         state.solving = self.local_solves and self.objective.couples_scores and not state.point.any()
@@ -61,11 +59,6 @@ class TreeMixing(Mixing[TreeState]):
             x = state.point.expand_as(models)
             state.typical = never_flat(self.network.mean(self.objective.hessian_diagonal(x)))
             self.form.prepare(x)
-
-    def _common_start(self, models: Tensor) -> Tensor:
-        alike = bool((models == models[0]).all())
-        starts = self.network.share(fingerprint(models[0]) if alike else None)
-        return models[0].clone() if alike and len(set(starts)) == 1 else self.network.mean(models)
 
     def upcoming_rounds(self, state: TreeState | None) -> int:
         return self.network.sum_rounds
@@ -178,7 +171,3 @@ class TreeMixing(Mixing[TreeState]):
         x = state.point.expand(self.objective.n_agents, -1)
         floor = least_weights(self.objective, state.typical)
         return self.form.pooled_solver(self.form.measure(x), floor) if self.form.name == "low_rank" else None
-
-
-def fingerprint(point: Tensor) -> str:
-    return hashlib.sha256(point.cpu().numpy().tobytes()).hexdigest()[:16]

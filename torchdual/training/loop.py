@@ -89,11 +89,12 @@ def fit(
             raise InputError("resume needs checkpoint_dir, the folder to resume from")
     rules = {"tol": tol, "max_rounds": budget, "check_every": check_every, "checkpoint_seconds": period}
     rules.update(resume=bool(resume), steps=optimizer.steps, max_steps=max_steps)
-    may_be_stopped = any(network.share(bool(observers), {**optimizer.settings(), **rules}))
-    optimizer.prepare()
-    optimizer.tol, optimizer.just_compared = tol, True
+    may_be_stopped = any(optimizer.compare(bool(observers), **rules))
 
     with ExitStack() as stack:
+        stack.callback(setattr, optimizer, "starts_alike", None)
+        optimizer.prepare()
+        optimizer.tol = tol
         signals = stack.enter_context(StopSignals(sigterm=bool(checkpoint_dir) or network.n_sites > 1))
         checkpoints = stack.enter_context(Checkpoints(checkpoint_dir, optimizer)) if checkpoint_dir else None
         if checkpoints and not resume:
@@ -182,6 +183,8 @@ class _Run:
         if monitor.verdict or ending:  # the last record counts the sums that led to it
             record.total_rounds, record.total_floats = optimizer.traffic.total_rounds, optimizer.traffic.total_floats
         wishes = [observer(optimizer, record) for observer in self.observers]
+        if self.may_be_stopped:  # a callback may have moved the models
+            optimizer.starts_alike = None
         if not (monitor.verdict or ending) and self.may_be_stopped and any(optimizer.network.share(any(wishes))):
             return Status.STOPPED, f"a callback stopped the run at an estimated gap of {record.gap:.1e}"
         return monitor.verdict or ending
