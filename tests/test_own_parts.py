@@ -154,3 +154,13 @@ def test_a_tree_outlasts_an_oracle_that_fails_from_the_first_step(compression):
     rows, classes = load_iris(return_X_y=True)
     model = td.DualLogisticRegression(oracle=Broken(), compression=compression).fit(rows, classes)
     np.testing.assert_allclose(model.coef_, pooled_logistic(rows, classes).coef_, atol=1e-5)
+
+
+def test_a_term_that_a_subclass_adds_to_a_layers_value_is_in_its_gradient():
+    class Tilted(td.ModuleObjective):
+        def value(self, x):
+            return super().value(x) + x.sum(1)
+
+    parts = nn.Linear(5, 1), nn.BCEWithLogitsLoss(), td.split(X, Y, 3)
+    plain, tilted = td.ModuleObjective(*parts, l2=0.1), Tilted(*parts, l2=0.1)
+    torch.testing.assert_close(tilted.gradient(plain.models), plain.gradient(plain.models) + 1)

@@ -94,7 +94,7 @@ class Objective(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define value(self, x)")
 
     def total(self, x: Tensor) -> Tensor:
-        """The sum of ``value``, which is all that derivatives need and is sometimes cheaper."""
+        """The sum of ``value``, which is all that second derivatives need and is sometimes cheaper."""
         return self.value(x).sum()
 
     def totals_at(self, points: Tensor) -> Tensor:
@@ -103,14 +103,15 @@ class Objective(nn.Module):
 
     def gradient(self, x: Tensor) -> Tensor:
         """``(n_agents, dim)``: the local gradients, or subgradients."""
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            return pull_back(self.total(x), x, None)
+        return self._differentiate(x)[1]
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """``value`` and ``gradient``, which can often share their work."""
         if type(self).gradient is not Objective.gradient:
             return self.value(x), self.gradient(x)
+        return self._differentiate(x)
+
+    def _differentiate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             values = self.value(x := x.detach().requires_grad_())
             return values.detach(), pull_back(values.sum(), x, None)

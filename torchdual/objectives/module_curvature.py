@@ -30,18 +30,23 @@ class StoredJacobian(nn.Module):
     """Every output is the same ``rows`` times its own parameters, which lie at ``(outputs, width)`` ``places``."""
 
     places: Tensor
+    order: Tensor
 
     def __init__(self, rows: Rows, places: Tensor) -> None:
         super().__init__()
         self.rows = rows
         self.register_buffer("places", places, persistent=False)
+        self.register_buffer("order", places.flatten().argsort(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         """``J x`` as ``(slots, outputs)``, which autograd can differentiate any number of times."""
-        return _LinearMap.apply(x, lambda v: self.rows.scores(v[:, self.places]), self._transposed)
+        return _LinearMap.apply(x, self._multiply, self.transposed) if x.requires_grad else self._multiply(x)
 
-    def _transposed(self, slopes: Tensor, squared: bool = False) -> Tensor:
-        return self.rows.pull_back(slopes, squared=squared).flatten(1)[:, self.places.flatten().argsort()]
+    def _multiply(self, x: Tensor) -> Tensor:
+        return self.rows.scores(x[:, self.places])
+
+    def transposed(self, slopes: Tensor, squared: bool = False) -> Tensor:
+        return self.rows.pull_back(slopes, squared=squared).flatten(1)[:, self.order]
 
     def hessians(self, curvatures: Tensor, pooled: bool) -> Tensor:
         (outputs, width), count = self.places.shape, 1 if pooled else self.rows.blocks.n_agents
@@ -50,12 +55,13 @@ class StoredJacobian(nn.Module):
             for sign in (1, -1):
                 if (part := (sign * curvatures[:, one, other, None]).clamp_min(0)).any():
                     table[:, one, :, other].add_(self.rows.grams(part.sqrt_(), pooled), alpha=sign)
-            table[:, other, :, one] = table[:, one, :, other].clone()
-        order, hessians = self.places.flatten().argsort(), table.view(count, outputs * width, -1)
-        return hessians if outputs == 1 else hessians[:, order][:, :, order]
+            if one != other:
+                table[:, other, :, one] = table[:, one, :, other]
+        hessians = table.view(count, outputs * width, -1)
+        return hessians if outputs == 1 else hessians[:, self.order][:, :, self.order]
 
     def diagonals(self, curvatures: Tensor) -> Tensor:
-        return self._transposed(curvatures.diagonal(dim1=1, dim2=2), squared=True)
+        return self.transposed(curvatures.diagonal(dim1=1, dim2=2), squared=True)
 
 
 class FreshJacobian:

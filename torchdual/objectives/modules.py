@@ -187,6 +187,17 @@ class ModuleObjective(RowObjective):
     def value(self, x: Tensor) -> Tensor:
         return self.blocks.total(self._weighted_losses(self._outputs(x))) + self._ridge(x)
 
+    def _differentiate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if not (self._is_layer and self._stored) or type(self).value is not ModuleObjective.value:
+            return super()._differentiate(x)
+        # Autograd sees the loss alone. On a few hundred rows, its graph of the rest takes longer than the arithmetic.
+        outputs = self._outputs(x := x.detach())
+        with torch.enable_grad():
+            losses = self._weighted_losses(outputs.requires_grad_())
+            slopes = pull_back(losses.sum(), outputs, None).flatten(0, 1)
+        values = self.blocks.total(losses.detach()) + self._ridge(x)
+        return values, self._stored.transposed(slopes).addcmul_(self.l2_weights, x)
+
     def _curvatures(self, x: Tensor) -> Tensor:
         """``(slots, outputs, outputs)``: the weighted loss's second derivatives in each row's outputs."""
         outputs = self._outputs(x.detach()).detach()
