@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdual as td
+from recipes.sweep.__main__ import try_one
 from tests.reference import classification, logistic_gap, models_of
 from tests.test_faults import public  # noqa: F401
 from tests.threads import on_threads
@@ -83,3 +84,8 @@ def test_sites_with_several_agents(method, mixing):
 def test_refusals(options, message):
     with pytest.raises(td.InputError, match=message):
         td.DualFGM(td.Logistic(SHARDS), "ring", **options)
+
+
+@pytest.mark.parametrize("seed", [3121, 3179])
+def test_gossip_ends_with_exact_messages_where_only_a_tiny_penalty_tells_columns_apart(seed):
+    assert try_one(seed, mixing="gossip", compression=True, max_rounds=2000).finding == "converged"

@@ -72,6 +72,11 @@ def adjust_floor(state: GossipState, audit: Audit) -> None:
             state.next_audit = state.stage  # it may have far to fall
 
 
+def has_met_trouble(state: GossipState) -> bool:
+    """Whether local solves had to be tightened, or the run has lasted long."""
+    return state.forcing < min(tuning.FORCING, tuning.ADMM_FORCING) or state.stage > tuning.ROUNDED_STAGES
+
+
 def apply(state: GossipState, audit: Audit, balance: tuple[float, float], exact: bool) -> None:
     """Act on an audit, given whether the weights are ``exact`` Hessians."""
     scale, residual = state.scale, audit.apart + audit.moved

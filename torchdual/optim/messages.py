@@ -42,19 +42,16 @@ class CompressedMessages(Messages):
 
     exact = False
 
-    def _bits(self, state: GossipState, bits: int = 0, *, first_matrix: bool = False) -> int:
-        """A run that has had to tighten its local solves, or has lasted long, gets more."""
-        if state.forcing < min(tuning.FORCING, tuning.ADMM_FORCING) or state.stage > tuning.ROUNDED_STAGES:
-            return 32
+    def _bits(self, bits: int = 0, *, first_matrix: bool = False) -> int:
         return safe_bits(self.form.objective, bits or self.bits, first_matrix=first_matrix)
 
     def _encode(self, state: GossipState, x: Tensor, norms: Tensor) -> Tensor:
         changes = (x - state.heard_models[: len(x)])[:, None] @ norms[: len(x)]
-        return quantizers.encode_vectors(changes[:, 0], self._bits(state))
+        return quantizers.encode_vectors(changes[:, 0], self._bits())
 
     def _decode(self, state: GossipState, messages: Tensor) -> Tensor:
         norms = state.heard_norms
-        changes = quantizers.decode_vectors(messages, norms.shape[1], self._bits(state)).to(norms)
+        changes = quantizers.decode_vectors(messages, norms.shape[1], self._bits()).to(norms)
         moves = torch.linalg.solve_triangular(norms.mT, changes[:, :, None], upper=True)[:, :, 0]
         state.heard_models = state.heard_models + moves
         return state.heard_models
@@ -70,7 +67,7 @@ class CompressedMessages(Messages):
         is_first, state.norms_are_due = not len(state.heard_norms), False
         norms, bits = (
             state.heard_weights if is_first else state.heard_norms,
-            self._bits(state, tuning.NORM_BITS, first_matrix=is_first),
+            self._bits(tuning.NORM_BITS, first_matrix=is_first),
         )
         own = norms[: len(x)]
         matrices = quantizers.encode_matrices(state.weight_sums.view(own.shape), own, bits)
@@ -80,7 +77,7 @@ class CompressedMessages(Messages):
         return self._decode(state, riders)
 
     def weights(self, state: GossipState, packed: Tensor, extra: Tensor, *, is_model: bool) -> tuple[Tensor, Tensor]:
-        bits = self._bits(state, first_matrix=not len(state.heard_weights))
+        bits = self._bits(first_matrix=not len(state.heard_weights))
         is_rounded = is_model and len(state.heard_norms) > 0
         if not len(state.heard_weights):
             state.heard_weights = torch.eye(self.form.objective.dim).to(packed).repeat(len(self.network.halo), 1, 1)

@@ -32,7 +32,6 @@ class Proximal:
     def __init__(self, optimizer: WeightedOptimizer[Any]) -> None:
         self.optimizer, self.objective, self.network = optimizer, optimizer.working, optimizer.network
         self.form, self.exact, self.l1 = optimizer.form, optimizer.pools_hessians, self.objective.l1_weights
-        self.messages = (CompressedMessages if optimizer.compression else Messages)(optimizer)
         fits = fits_in_full(self.objective, optimizer.defaults["memory_budget"])
         self.own_form = Full(optimizer) if fits and self.form.name in ("scalar", "diagonal") else self.form
         self.first_hops = (
@@ -49,6 +48,9 @@ class Proximal:
         """``s``."""
         graph = self.network.graph
         return state.sigma * state.scale / max(1.0, 2 * graph.n_edges / graph.n_agents)
+
+    def _messages(self, state: GossipState) -> Messages:
+        return (CompressedMessages if self.optimizer.compression and state.may_round else Messages)(self.optimizer)
 
     def upcoming_rounds(self, state: GossipState | None) -> int:
         if state is None:
@@ -84,7 +86,7 @@ class Proximal:
             if state.stage and not self.objective.quadratic:
                 state.hessians = own_form.measure(state.x)
             shared = state.hessians if own_form is form else own_form.diagonal(state.hessians)
-            halo = weights.refresh(self.messages, state, shared, centre)
+            halo = weights.refresh(self._messages(state), state, shared, centre)
             state.weighted_x, weighted = (form.multiply(state.weight_sums, v) for v in (state.x, centre))
             state.anchor = self.anchor(weighted, self._disagreement(state, halo, weighted))
             state.refreshed_stage, state.misheard = state.stage, UNSET  # a refresh waits for every message
@@ -114,7 +116,7 @@ class Proximal:
 
     def share(self, state: GossipState) -> Tensor:
         """One round: ``Σⱼ Mᵢⱼ (xᵢ − xⱼ)`` at the last solutions."""
-        halo = self.messages.models(state, state.x, len(state.last_halo) > 0)
+        halo = self._messages(state).models(state, state.x, len(state.last_halo) > 0)
         state.disagreement, state.misheard = self._disagreement(state, halo, state.weighted_x), UNSET
         if self.network.some_are_late:
             state.misheard = weights.late_part(self.network, self.form, state, halo - state.last_halo)
@@ -122,7 +124,7 @@ class Proximal:
         return state.disagreement
 
     def _disagreement(self, state: GossipState, halo: Tensor, weighted: Tensor) -> Tensor:
-        if not self.messages.exact:
+        if not self._messages(state).exact:
             weighted = self.form.multiply(state.weight_sums, halo[: len(weighted)])
         return weights.weighted_laplacian(self.network, self.form, state, halo, weighted)
 
@@ -149,6 +151,10 @@ class Proximal:
             self._send_audit(state)
         if state.audit is not None and self.network.traffic.rounds >= state.audit_due:
             self._act_on_audit(state)
+        if not self._messages(state).exact and audit.has_met_trouble(state):
+            # More bits would not do: a rounded weight is too stiff wherever only a tiny penalty gives curvature.
+            state.may_round, state.stale, state.last_residual = False, True, math.inf
+            state.weights = state.heard_models = state.heard_weights = state.heard_norms = UNSET
 
     def _send_audit(self, state: GossipState) -> None:
         x, move = state.x, state.x - state.opening_x

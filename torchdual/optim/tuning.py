@@ -130,7 +130,7 @@ UNPENALISED_LIFT = 1e-6
 CLOSING_GAP = 1e-6
 """The estimated relative gap from which a tree sends exact gradients, and keeps the Hessian that it has."""
 ROUNDED_SUMS, CLOSING_SUMS, ROUNDED_STAGES = 25, 4, 200
-"""After these a tree's sums are exact, and gossip's changes have 32 bits."""
+"""After these a tree's sums and gossip's messages are exact."""
 
 # The choice of mixing
 
