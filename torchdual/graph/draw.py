@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
 from scipy.sparse.csgraph import dijkstra
 
 from torchdual.graph.graph import Graph
@@ -13,6 +13,8 @@ from torchdual.text import printable
 PIVOTS = 24
 RELAXED_NODES = 150
 MOST_MARKS = 20_000
+PAPER, EDGE, INK = 0, 120, 255
+PALETTE = np.linspace((255, 255, 255), (0x1F, 0x63, 0xB4), 256).round().astype(np.uint8).tobytes()
 
 
 def layout(graph: Graph, relaxed_nodes: int = RELAXED_NODES) -> np.ndarray:
@@ -49,17 +51,25 @@ def _relax(points: np.ndarray, distances: np.ndarray) -> np.ndarray:
 
 def draw(graph: Graph, size: int = 480, labels: Sequence[str] = (), relaxed_nodes: int = RELAXED_NODES) -> Image.Image:
     """The graph as an RGB image of ``size`` pixels a side. Small graphs show their agents' numbers and ``labels``."""
+    return draw_in_shades(graph, size, labels, relaxed_nodes).convert("RGB")
+
+
+def draw_in_shades(
+    graph: Graph, size: int = 480, labels: Sequence[str] = (), relaxed_nodes: int = RELAXED_NODES
+) -> Image.Image:
+    """The same with a palette, which is several times quicker to save."""
     side = 2 * size  # drawn large and reduced, for smooth lines
-    image = Image.new("RGB", (side, side), "white")
+    image = Image.new("L", (side, side), PAPER)
     pen = ImageDraw.Draw(image)
     points = (0.07 + 0.86 * layout(graph, relaxed_nodes)) * side
     for edge in _segments(graph, points):
-        pen.line(edge, fill="#9aa5b1", width=max(1, size // (160 if graph.n_edges < 200 else 400)))
+        pen.line(edge, fill=EDGE, width=max(1, size // (160 if graph.n_edges < 200 else 400)))
     radius = side * min(0.028, 0.11 / graph.n_agents**0.5)
+    font = ImageFont.load_default(1.1 * radius) if graph.n_agents <= 50 else None
     for agent, (x, y) in list(enumerate(points.tolist()))[:: 1 + graph.n_agents // MOST_MARKS]:
-        pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill="#1f63b4")
-        if graph.n_agents <= 50:
-            pen.text((x, y), str(agent), fill="white", anchor="mm", font_size=1.1 * radius)
+        pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill=INK)
+        if font:
+            pen.text((x, y), str(agent), fill=PAPER, anchor="mm", font=font)
     for agent, label in enumerate(labels if graph.n_agents <= 50 else ()):
         if label != str(agent):
             below = points[agent, 0], points[agent, 1] + 1.1 * radius
@@ -67,10 +77,12 @@ def draw(graph: Graph, size: int = 480, labels: Sequence[str] = (), relaxed_node
                 "anchor": "ma",
                 "font_size": 0.016 * side,
                 "stroke_width": 4,
-                "stroke_fill": "white",
+                "stroke_fill": PAPER,
             }
-            pen.text(below, printable(label)[:20], fill="#1f2933", **style)
-    return image.reduce(2)
+            pen.text(below, printable(label)[:20], fill=INK, **style)
+    image = image.reduce(2)
+    image.putpalette(PALETTE)
+    return image
 
 
 def sketch(graph: Graph, columns: int = 72, lines: int = 22, relaxed_nodes: int = RELAXED_NODES) -> list[str]:

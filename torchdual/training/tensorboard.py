@@ -1,5 +1,6 @@
 """Write a run's curves, settings and graph for TensorBoard. The horizontal axis is the round."""
 
+import io
 import math
 import os
 import time
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdual.graph.draw import draw
+from torchdual.graph import Graph
+from torchdual.graph.draw import draw_in_shades
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training.result import Record, Result
 
@@ -30,10 +32,20 @@ class TensorBoardLog:
             warnings.warn(f"{self.log_dir} holds another run's curves, which this run's will hide", stacklevel=2)
         if earlier:  # TensorBoard reads files in the order of their names, which tell the time in whole seconds
             time.sleep(min(1.0, max(0.0, math.floor(earlier[-1].stat().st_mtime) + 1 - time.time())))
-        self.writer = SummaryWriter(self.log_dir, purge_step=start)
+        self.writer: Any = SummaryWriter(self.log_dir, purge_step=start)
         if start == 0:
-            self.writer.add_image("graph", np.asarray(draw(self.optimizer.graph)), 0, dataformats="HWC")
+            self._write(_picture(self.optimizer.graph), 0)
         return self
+
+    def _write(self, summary: Any, position: int) -> None:
+        self.writer.file_writer.add_summary(summary, position)
+
+    def _write_scalars(self, scalars: dict[str, float], position: int) -> None:
+        """In one event: each costs a write to the file, and on a short run they would add up."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        self._write(Summary(value=values), position)
 
     @staticmethod
     def _position(rounds: int, steps: int) -> int:
@@ -52,23 +64,36 @@ class TensorBoardLog:
             "cost/gradient_calls": record.gradient_calls,
             **{f"validation/{name}": score for name, score in record.scores.items()},
         }
-        for tag, value in scalars.items():
-            if math.isfinite(value):
-                self.writer.add_scalar(tag, value, self._position(record.rounds, record.step))
+        finite = {tag: value for tag, value in scalars.items() if math.isfinite(value)}
+        self._write_scalars(finite, self._position(record.rounds, record.step))
 
     def flush(self) -> None:
         self.writer.flush()
 
     def finish(self, result: Result) -> None:
+        from torch.utils.tensorboard.summary import hparams
+
         graph = self.optimizer.graph
         settings = {**self.optimizer.settings(), "graph": graph.name, "tol": self.tol, "status": str(result.status)}
         plain = {key: value for key, value in settings.items() if isinstance(value, str | int | float)}
         names = ("objective", "total_rounds", "total_floats", "rounds", "floats_sent", "seconds")
         totals = {f"result/{name}": getattr(result, name) for name in names}
-        self.writer.add_hparams(plain, totals, run_name=".", global_step=self._position(result.rounds, result.steps))
+        position = self._position(result.rounds, result.steps)
+        for summary in hparams(plain, totals):
+            self._write(summary, position)
+        self._write_scalars(totals, position)
 
     def __exit__(self, *exception: Any) -> None:
         self.writer.close()
+
+
+def _picture(graph: Graph) -> Any:
+    """``add_image`` takes no palette, and compresses for longer than all other logging takes."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    (image := draw_in_shades(graph)).save(png := io.BytesIO(), "PNG", compress_level=1)
+    picture = Summary.Image(height=image.height, width=image.width, colorspace=3, encoded_image_string=png.getvalue())
+    return Summary(value=[Summary.Value(tag="graph", image=picture)])
 
 
 def log_curve(
