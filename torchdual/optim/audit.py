@@ -73,7 +73,7 @@ def adjust_floor(state: GossipState, audit: Audit) -> None:
 
 
 def has_met_trouble(state: GossipState) -> bool:
-    """Whether local solves had to be tightened, or the run has lasted long."""
+    """Whether local solves had to be tightened, or the run has lasted long. Once true, it stays so."""
     return state.forcing < min(tuning.FORCING, tuning.ADMM_FORCING) or state.stage > tuning.ROUNDED_STAGES
 
 

@@ -31,8 +31,6 @@ class GossipState(CurvatureState):
     heard_norms: Tensor = UNSET
     """Cholesky factors of ``Pⱼ`` and ``Sⱼ``."""
     norms_are_due: bool = False
-    may_round: bool = True
-    """False once the run has met trouble."""
 
     # Under faults
     hurries: bool = False

@@ -50,7 +50,8 @@ class Proximal:
         return state.sigma * state.scale / max(1.0, 2 * graph.n_edges / graph.n_agents)
 
     def _messages(self, state: GossipState) -> Messages:
-        return (CompressedMessages if self.optimizer.compression and state.may_round else Messages)(self.optimizer)
+        rounds = self.optimizer.compression and not audit.has_met_trouble(state)
+        return (CompressedMessages if rounds else Messages)(self.optimizer)
 
     def upcoming_rounds(self, state: GossipState | None) -> int:
         if state is None:
@@ -151,9 +152,9 @@ class Proximal:
             self._send_audit(state)
         if state.audit is not None and self.network.traffic.rounds >= state.audit_due:
             self._act_on_audit(state)
-        if not self._messages(state).exact and audit.has_met_trouble(state):
+        if len(state.heard_weights) and audit.has_met_trouble(state):
             # More bits would not do: a rounded weight is too stiff wherever only a tiny penalty gives curvature.
-            state.may_round, state.stale, state.last_residual = False, True, math.inf
+            state.stale, state.last_residual = True, math.inf
             state.weights = state.heard_models = state.heard_weights = state.heard_norms = UNSET
 
     def _send_audit(self, state: GossipState) -> None:
