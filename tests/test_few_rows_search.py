@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import torchdual as td
 from tests.curious import federated
 from torchdual.estimators import cross_validation
+from torchdual.objectives.rows import scattered
 from torchdual.objectives.rows.profile import Profile
 
 
@@ -58,7 +59,8 @@ def as_summed(optimizer):
     return X, objective.targets[slots].numpy().argmax(1)
 
 
-def test_no_column_remainder_class_or_fold_breaks_the_rule(monkeypatch):
+@pytest.mark.parametrize("seeds", [range(20)])
+def test_no_column_remainder_class_or_fold_breaks_the_rule(monkeypatch, seeds):
     class Searched(Exception):
         pass
 
@@ -72,7 +74,7 @@ def test_no_column_remainder_class_or_fold_breaks_the_rule(monkeypatch):
     monkeypatch.setattr(cross_validation, "search", stop)
     monkeypatch.setattr(cross_validation.CrossValidated, "_train", stop_at_whole)
     faulty = searched = 0
-    for seed in (seeds := range(20)):
+    for seed in seeds:
         X, y, weights, owner, groups = invent(rng := np.random.default_rng(seed))
         least, cv, form = int(rng.integers(2, 4)), int(rng.integers(2, 7)), [np.asarray, sp.csr_array][seed % 2]
 
@@ -96,6 +98,67 @@ def test_no_column_remainder_class_or_fold_breaks_the_rule(monkeypatch):
             for fold in np.concatenate(folds, 1):
                 assert not [*breaches(kept, labels, fold & (weights > 0), owner, groups, least)], seed
     assert min(faulty, searched) >= len(seeds) / 3
+
+
+def invent_groups(rng):
+    """Only one-hot groups, with shuffled columns. Sites lack some categories, and a few rows have none."""
+    counts = np.r_[rng.choice([6, 15, 40], 2), rng.choice([2, 6, 15, 40], rng.integers(1, 4))]
+    owner = np.repeat(np.arange(size := len(counts)), counts)
+    blocks = []
+    for width in rng.integers(2, 5, rng.integers(1, 4)):
+        shares = np.c_[rng.dirichlet(np.full(width, rng.choice([0.3, 3])), size), rng.choice([0, 0.03, 0.3], size)]
+        blocks.append(np.eye(width + 1)[[rng.choice(width + 1, p=p / p.sum()) for p in shares[owner]], :width])
+    X = np.hstack(blocks)
+    return X[:, rng.permutation(X.shape[1])], owner
+
+
+def every_group(X):
+    """By trying all sets of columns, whether or not they were made as one group."""
+    sets = itertools.chain(*(itertools.combinations(np.flatnonzero(X.any(0)), size) for size in range(2, 13)))
+    return [list(group) for group in sets if X[:, group].sum(1).max() < 2]
+
+
+def kept_columns(X, owner, least, form=np.asarray):
+    def work(k, _):
+        own = X[owner == k]
+        return td.LeastSquares([(form(own), np.random.default_rng(k).normal(size=len(own)))], l2=1.0).left_out
+
+    left_out = federated(work, least, owner.max() + 1)[0]
+    assert all(theirs == left_out[0] for theirs in left_out)
+    return X * ~np.isin(np.arange(X.shape[1]), left_out[0])
+
+
+@pytest.mark.parametrize("seeds", [range(60)])
+def test_no_set_of_columns_is_a_group_that_breaks_the_rule(seeds):
+    faulty = 0
+    for seed in seeds:
+        X, owner = invent_groups(rng := np.random.default_rng(seed))
+        least, same = int(rng.integers(2, 5)), np.ones(len(X), bool)
+        with warnings.catch_warnings(action="ignore"):
+            kept = kept_columns(X, owner, least, [np.asarray, sp.csr_array][seed % 2])
+        faulty += any("remainder" in name for name in breaches(X, same, same, owner, every_group(X), least))
+        assert not [*breaches(kept, same, same, owner, every_group(kept), least)], seed
+    assert faulty >= len(seeds) / 4
+
+
+def far_apart():
+    """The columns 0, 1 and 3 are a group. The site with the one row outside of it has no row in column 3."""
+    codes = np.r_[np.arange(19) % 2, 3, np.arange(40) % 3]
+    X = np.insert(np.eye(4)[codes, :3], 2, np.random.default_rng(0).normal(size=60), 1)
+    return X, np.repeat(np.arange(3), 20)
+
+
+@pytest.mark.parametrize("patience", [scattered.PATIENCE, 0])
+def test_a_group_is_found_though_the_short_site_sees_only_a_run_or_gives_up(monkeypatch, patience):
+    monkeypatch.setattr(scattered, "PATIENCE", patience)
+    with pytest.warns(td.DataWarning, match="feature 3 is left out"):
+        assert kept_columns(*far_apart(), 3).any(0).tolist() == [True, True, True, False]
+
+
+def test_too_many_possible_groups_are_a_warning(monkeypatch):
+    monkeypatch.setattr(scattered, "MOST_GROUPS", 0)
+    with pytest.warns(td.DataWarning, match="only those that stand side by side are checked"):
+        kept_columns(*far_apart(), 3)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

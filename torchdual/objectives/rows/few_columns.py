@@ -4,19 +4,22 @@ A Hessian's row for a column is the sum of the rows that have it. So a column th
 those away, and so does the intercept less a group of one-hot columns. ``network/cells.py`` says what is too few.
 """
 
+import itertools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdual.errors import DataWarning
 from torchdual.network import Sites, cells
-from torchdual.network.dialogue import Dialogue, Question, alongside
+from torchdual.network.dialogue import Dialogue, Question, alongside, total
 from torchdual.objectives.rows import scattered
 from torchdual.objectives.rows.profile import Profile
 from torchdual.objectives.rows.shards import Shards
 
-FLAGS = 2 ** (16 * np.arange(3))
-"""Three flags travel in one number, each with room for the count of all sites."""
+FLAGS = 2 ** (12 * np.arange(4))
+"""Four flags travel in one number, each with room for the count of all sites."""
 
 
 class Census(NamedTuple):
@@ -26,14 +29,14 @@ class Census(NamedTuple):
         parts: which of this site's rows are in each part.
         votes: ``(parts, width)``: the summed votes on the rows in which a column is not constant.
         short_runs: ``(parts, 3, width)``: ``Profile.short_runs`` of any site.
-        has_scattered: whether any site is short in the remainder of a group whose columns are not adjacent.
+        scattered: ``(width,)``: the columns that may be in any other group in whose remainder a site is short.
     """
 
     parts: Sequence[np.ndarray]
     profiles: list[Profile]
     votes: np.ndarray
     short_runs: np.ndarray
-    has_scattered: bool
+    scattered: np.ndarray
 
 
 def vote_on_constants(profile: Profile, sites: Sites) -> np.ndarray:
@@ -41,21 +44,24 @@ def vote_on_constants(profile: Profile, sites: Sites) -> np.ndarray:
     return cells.vote(profile.differing, sites, cells.is_short(profile.n_rows, sites))
 
 
-def take_census(
-    data: Shards, parts: Sequence[np.ndarray], sites: Sites, order: np.ndarray | None = None
-) -> Dialogue[Census]:
-    """One trip, which carries counts alone. With an ``order`` it is of those columns, as if they stood so."""
-    readers, few = [data.reader(part, order) for part in parts], sites.guards.min_category_rows
-    profiles = [Profile.of(read, data.width if order is None else len(order), sites.least_rows) for read in readers]
+def take_census(data: Shards, parts: Sequence[np.ndarray], sites: Sites) -> Dialogue[Census]:
+    """One trip, which carries counts alone."""
+    profiles = [Profile.of(data.reader(part), data.width, sites.least_rows) for part in parts]
+    few, binary = sites.guards.min_category_rows, _two_valued(profiles)
+    is_searched = 1 < binary.sum() <= scattered.WIDEST
+    doubted = binary & (is_searched and scattered.Hits(data, parts, np.flatnonzero(binary)).has_short_group(few))
     sums = {
         "rule:columns": [vote_on_constants(profile, sites) for profile in profiles],
-        "rule:short runs": [FLAGS @ profile.short_runs(few) for profile in profiles],
-        "rule:scattered groups": any(
-            scattered.has_short_group(read, profile, few) for read, profile in zip(readers, profiles, strict=True)
-        ),
+        "rule:short groups": [FLAGS @ np.r_[profile.short_runs(few), [doubted]] for profile in profiles],
     }
-    votes, flags, doubts = map((yield Question(sums=sums)).sums.__getitem__, sums)
-    return Census(parts, profiles, votes, flags[:, None] // FLAGS[:, None] % FLAGS[1] > 0, bool(doubts))
+    votes, flags = map((yield Question(sums=sums)).sums.__getitem__, sums)
+    counts = flags[:, None] // FLAGS[:, None] % FLAGS[1]
+    # A group's columns have two values at every site, and so at all that are in doubt.
+    return Census(parts, profiles, votes, counts[:, :3] > 0, counts[0, 3] >= counts[0, 3].max(initial=1))
+
+
+def _two_valued(profiles: Sequence[Profile]) -> np.ndarray:
+    return np.all([profile.reach > np.arange(len(profile.reach)) for profile in profiles], 0)
 
 
 def leave_out_columns(
@@ -70,56 +76,79 @@ def leave_out_columns(
     while True:
         if not (going := cells.is_unsafe(census.votes, sites).any(0) & ~gone).any():
             going, *found = yield from alongside(
-                _widen_remainders(census, gone, sites), *[beside(data)] if beside else []
+                _widen_remainders(data, census, gone, sites), *[beside(data)] if beside else []
             )
-            if census.has_scattered and not going.any():
-                going = yield from _widen_scattered(data, census, sites)
             if not going.any():
                 return data, np.flatnonzero(gone).tolist(), found[0] if found else None
         gone, data = gone | going, data.without(np.flatnonzero(going))
         census = yield from take_census(data, census.parts, sites)
 
 
-def _widen_remainders(census: Census, gone: np.ndarray, sites: Sites) -> Dialogue[np.ndarray]:
-    """For each run whose remainder is unsafe, the column that is to join it. It takes a trip if any site is short."""
-    going, doubted = np.zeros_like(gone), census.short_runs[:, 2].any(0) & ~gone
-    if not doubted.any():
-        return going
+def _widen_remainders(data: Shards, census: Census, gone: np.ndarray, sites: Sites) -> Dialogue[np.ndarray]:
+    """For each group whose remainder is unsafe, the column that is to join it.
+
+    It takes a trip if any site is short, and one more if groups that are no runs are then still in doubt.
+    """
+    if not (doubted := (census.short_runs[:, 2].any(0) | census.scattered) & ~gone).any():
+        return doubted
+    columns = np.flatnonzero(census.scattered & ~gone)
     runs = [_runs(starts & ~gone, ends & ~gone, inside) for starts, ends, inside in census.short_runs]
     counts = [profile.remainders(*own) for profile, own in zip(census.profiles, runs, strict=True)]
     sums = {
         "rule:remainders": cells.vote(np.concatenate(counts), sites),
-        "rule:rows of categories": [profile.positive[doubted] for profile in census.profiles],
+        "rule:rows of categories": [[profile.n_rows, *profile.positive[doubted]] for profile in census.profiles],
+        "rule:pairs of categories": _objections(data, census, columns, sites),
     }
-    votes, positive = map((yield Question(sums=sums)).sums.__getitem__, sums)
-    sizes = np.zeros(census.votes.shape)
-    sizes[:, doubted] = positive
+    votes, positive, objections = map((yield Question(sums=sums)).sums.__getitem__, sums)
+    n_rows, sizes = positive[:, 0], np.zeros(census.votes.shape)
+    sizes[:, doubted] = positive[:, 1:]
     # The rarest column is the least loss, unless it would leave the remainder too small still.
     costs = np.where(sizes > 0, sizes + sizes.max() * ~cells.is_ample(census.votes, sites), np.inf)
-    parts, (firsts, lasts) = np.repeat(np.arange(len(runs)), list(map(len, counts))), np.concatenate(runs, 1)
-    unsafe = np.flatnonzero(cells.is_unsafe(votes, sites))
-    for run in unsafe[np.argsort((lasts - firsts)[unsafe], kind="stable")]:
-        columns = slice(firsts[run], lasts[run] + 1)
-        if np.isfinite(own := costs[parts[run], columns]).any() and not going[columns][np.isfinite(own)].any():
-            going[firsts[run] + own.argmin()] = True
+    places = np.arange(data.width)
+    groups = [(part, places[first : last + 1]) for part, own in enumerate(runs) for first, last in own.T]
+    if (going := _cheapest(groups, cells.is_unsafe(votes, sites), costs)).any():
+        return going
+
+    others = [group for group in _scattered_groups(columns, objections) if not _is_run(group, gone)]
+    groups = [(part, group) for group in others for part in np.flatnonzero(sizes[:, group].sum(1) < n_rows)]
+    if not groups:
+        return going
+    counts = [census.profiles[part].n_rows - census.profiles[part].positive[group].sum() for part, group in groups]
+    votes = yield from total("rule:remainders", cells.vote(counts, sites))
+    return _cheapest(groups, cells.is_unsafe(votes, sites), costs)
+
+
+def _cheapest(groups: Sequence[tuple[int, np.ndarray]], unsafe: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """A column from each ``unsafe`` one of the ``groups``, each given as a part and columns. One may serve many."""
+    going = np.zeros(costs.shape[1], bool)
+    for part, columns in sorted(itertools.compress(groups, unsafe), key=lambda group: len(group[1])):
+        if np.isfinite(own := costs[part, columns]).any() and not going[columns][np.isfinite(own)].any():
+            going[columns[own.argmin()]] = True
     return going
 
 
-def _widen_scattered(data: Shards, census: Census, sites: Sites) -> Dialogue[np.ndarray]:
-    """The same for groups that are not adjacent. The sites agree on an order in which they are, and count again."""
-    read, going = data.reader(data.weights > 0), np.zeros(data.width, bool)
-    profile, upper = Profile.of(read, data.width, sites.least_rows), np.triu_indices(data.width)
-    sums = {
-        "rule:columns that meet": scattered.meetings(read, profile)[upper],
-        "rule:rows of categories": profile.positive * (profile.reach > np.arange(data.width)),
-    }
-    pairs, sizes = map((yield Question(sums=sums)).sums.__getitem__, sums)
-    met = np.zeros((data.width, data.width), bool)
-    met[upper] = met[upper[::-1]] = pairs > 0
-    if len(order := np.array([column for group in scattered.groups(met, sizes) for column in group], int)):
-        census = yield from take_census(data, census.parts, sites, order)
-        going[order] = yield from _widen_remainders(census, going[order], sites)
-    return going
+def _objections(data: Shards, census: Census, columns: np.ndarray, sites: Sites) -> np.ndarray:
+    """This site's objection to each pair of ``columns``, in the order of ``np.triu_indices``."""
+    if len(columns) < 2:
+        return np.zeros(0)
+    against = scattered.Hits(data, census.parts, columns).objections(sites.least_rows)
+    binary = _two_valued(census.profiles)[columns]
+    return np.where(np.outer(binary, binary), against, scattered.IMPOSSIBLE)[np.triu_indices(len(columns), 1)]
+
+
+def _scattered_groups(columns: np.ndarray, objections: np.ndarray) -> list[np.ndarray]:
+    if (found := scattered.groups(len(columns), objections)) is None:
+        warnings.warn(
+            "too many sets of features could be groups of one-hot columns, so only those that stand side by side are "
+            "checked for rows that a site could single out. Put each group's columns next to each other",
+            DataWarning,
+            stacklevel=2,
+        )
+    return [columns[group] for group in found or []]
+
+
+def _is_run(group: np.ndarray, gone: np.ndarray) -> bool:
+    return np.count_nonzero(~gone[group[0] : group[-1] + 1]) == len(group)
 
 
 def _runs(starts: np.ndarray, ends: np.ndarray, inside: np.ndarray) -> np.ndarray:

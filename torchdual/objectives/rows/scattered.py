@@ -1,49 +1,100 @@
-"""Groups of one-hot columns that are not adjacent, found from which columns never meet in a row."""
+"""Groups of one-hot columns that need not be adjacent. Nothing is sent from here.
 
-from collections.abc import Callable, Iterable
-from typing import Any
+A group's remainder can be unsafe only if it is small at all sites but one. So each site searches its own rows for the
+groups that nearly cover them, and objects to every other pair of columns. What at most one site objects to is left.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from torchdual.objectives.rows.profile import Profile
+from torchdual.objectives.rows.shards import Shards
 
 WIDEST = 500
-"""The most features among which such groups are looked for. It takes a number for each pair of them."""
+"""The most columns among which such groups are looked for. It takes a number for each pair of them."""
+PATIENCE = 200_000
+"""How often a search may look at a column. That is enough for a single group of the greatest width."""
+MOST_GROUPS = 2000
+"""Each group that is left takes a number in a sum."""
+UNLIKELY, IMPOSSIBLE = 1, 2
+"""A site's objections to a pair: no group that nearly covers its rows has both, or one of its rows has both."""
 
 
-def meetings(read: Callable[[], Iterable[Any]], profile: Profile) -> np.ndarray:
-    """``(width, width)``: whether two columns are above zero in the same row. One with three values meets all."""
-    width = len(profile.reach)
-    binary, met = np.flatnonzero(profile.reach > np.arange(width)), np.ones((width, width), bool)
-    together = np.zeros((len(binary), len(binary)), bool)
-    for block in read() if len(binary) > 1 else ():
-        hits = (block[:, binary] > 0).astype(np.float32)
-        together |= (product.toarray() if sp.issparse(product := hits.T @ hits) else product) > 0
-    met[np.ix_(binary, binary)] = together
-    return met
+class Hits:
+    """The rows in which each of some ``columns`` is above zero, and those of some ``parts``, as an integer's bits."""
+
+    def __init__(self, data: Shards, parts: Sequence[np.ndarray], columns: np.ndarray) -> None:
+        live, packed, lengths = np.any(parts, 0), [], []
+        for block in data.reader(live, columns)():
+            packed.append(np.packbits((block > 0).toarray() if sp.issparse(block) else block > 0, 0))
+            lengths.append(block.shape[0])
+        members = np.split(np.transpose(parts)[live], np.cumsum(lengths))
+        self.columns, self.parts = _integers(packed), _integers([np.packbits(some, 0) for some in members])
+
+    def has_short_group(self, few: int) -> bool:
+        """Whether some group leaves a remainder of 1 to ``few − 1`` rows in a part, as it is or less a column."""
+        return any(
+            remainder or any(0 < (self.columns[column] & part).bit_count() < few for column in group)
+            for part in self.parts
+            for group, remainder in self._covers(part, few)
+        )
+
+    def objections(self, few: int) -> np.ndarray:
+        """``(columns, columns)``: 0 if both may be in a group that leaves under ``few`` rows of some part."""
+        against = np.full((len(self.columns),) * 2, UNLIKELY)
+        for part in self.parts:
+            for group, _ in self._covers(part, few) if against.any() else ():
+                against[np.ix_(group, group)] = 0
+        for (i, first), (j, second) in itertools.combinations(enumerate(self.columns), 2):
+            if first & second:
+                against[i, j] = against[j, i] = IMPOSSIBLE
+        return against
+
+    def _covers(self, part: int, few: int) -> Iterator[tuple[list[int], int]]:
+        """Sets of columns with their remainders, such that each group that leaves under ``few`` rows lies in one.
+
+        This is a search for exact covers, with some slack. If it takes too long, as it can where few rows rule little
+        out, it ends with the set of all columns, which errs on the safe side.
+        """
+        rows, everything, patience = self.columns, list(range(len(self.columns))), PATIENCE
+        pending: list[tuple[list[int], list[int], int]] = [([], everything, part)]
+        while pending:
+            chosen, allowed, uncovered = pending.pop()
+            if (patience := patience - len(allowed)) < 0:
+                yield everything, 1
+                return
+            once = twice = 0
+            for column in allowed:
+                twice |= once & rows[column]
+                once |= uncovered & rows[column]
+            if (remainder := (uncovered ^ once).bit_count()) >= few:
+                continue
+            if not once:
+                yield chosen + allowed, remainder
+                continue
+            urgent = once ^ twice or once  # a row that has one column left is the quickest to a contradiction
+            row = 1 << urgent.bit_length() - 1
+            column = next(column for column in allowed if rows[column] & row)
+            apart = [other for other in allowed if not rows[other] & rows[column]]
+            if len(apart) < len(allowed) - 1:  # otherwise the column bars no other, and can join every group
+                pending.append((chosen, [other for other in allowed if other != column], uncovered))
+            pending.append(([*chosen, column], apart, uncovered & ~rows[column]))
 
 
-def groups(met: np.ndarray, sizes: np.ndarray) -> list[list[int]]:
-    """Put each column in the first group of which it meets none.
+def _integers(packed: list[np.ndarray]) -> list[int]:
+    return [int.from_bytes(column.tobytes()) for column in np.concatenate(packed).T]
 
-    The commonest come first: they are the least likely to miss another group's columns by chance.
+
+def groups(width: int, objections: np.ndarray) -> list[list[int]] | None:
+    """The largest groups that the summed ``objections`` to the pairs of columns allow, or None if they are too many.
+
+    Smaller ones need no check: the remainder of a group less a column is the union of two safe sets of rows.
     """
-    found: list[list[int]] = []
-    barred = np.zeros_like(met)
-    for column in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist():
-        if (place := int(barred[:, column].argmin())) == len(found):
-            found.append([])
-        found[place].append(column)
-        barred[place] |= met[column]
-    return found
+    if not len(pairs := np.transpose(np.triu_indices(width, 1))[objections < IMPOSSIBLE]):
+        return []
+    import networkx as nx  # it is slow to import, and seldom needed
 
-
-def has_short_group(read: Callable[[], Iterable[Any]], profile: Profile, few: int) -> bool:
-    """Whether a group that is no run leaves a remainder of 1 to ``few − 1`` of these rows."""
-    return len(profile.reach) <= WIDEST and any(
-        len(group) > 1
-        and profile.reach[min(group)] <= max(group)
-        and 0 < profile.n_rows - profile.positive[group].sum() < few
-        for group in groups(meetings(read, profile), profile.positive)
-    )
+    found = list(itertools.islice(nx.find_cliques(nx.from_edgelist(pairs.tolist())), MOST_GROUPS + 1))
+    return sorted(map(sorted, found)) if len(found) <= MOST_GROUPS else None

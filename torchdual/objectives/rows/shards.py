@@ -94,9 +94,7 @@ class Shards:
         def block(places: slice, rows: Any) -> Any:
             rows = rows if sp.issparse(rows) else rows.reshape(len(rows), self.width)
             rows = rows if chosen[places].all() else rows[np.flatnonzero(chosen[places])]
-            if columns is None:
-                return rows
-            return rows[:, columns].sorted_indices() if sp.issparse(rows) else rows[:, columns]
+            return rows if columns is None else rows[:, columns]
 
         return lambda: self.source.map(block)
 
