@@ -19,6 +19,17 @@ def csr(values: np.ndarray, columns: np.ndarray, pointers: np.ndarray, width: in
     return matrix
 
 
+def cut(matrix: Any, start: int, stop: int) -> Any:
+    """These rows of a NumPy array or a CSR array, whose entries are not copied."""
+    if not start and stop >= matrix.shape[0]:
+        return matrix
+    if not sp.issparse(matrix):
+        return matrix[start:stop]
+    pointers = matrix.indptr[start : stop + 1]  # SciPy's own slices test every entry's column
+    entries = slice(pointers[0], pointers[-1])
+    return csr(matrix.data[entries], matrix.indices[entries], pointers - pointers[0], matrix.shape[1])
+
+
 class SparseMatrix(nn.Module):
     """Holds the three arrays of a SciPy matrix as buffers, and multiplies through a CSR view of them."""
 
@@ -69,6 +80,18 @@ class SparseMatrix(nn.Module):
         if dense.shape[1] == 1:  # the vector kernel is several times faster
             return torch.mv(self.tensor, dense[:, 0].contiguous())[:, None]
         return self.tensor @ dense.contiguous()
+
+    def dense(self, start: int, stop: int, factors: Tensor | None = None) -> Tensor:
+        """A dense copy of these rows, each multiplied by its entry of ``factors``."""
+        pointers = self.pointers[start : stop + 1]
+        entries, lengths = slice(int(pointers[0]), int(pointers[-1])), pointers.diff()
+        values, columns, width = self.values[entries], self.columns[entries], self.shape[1]
+        if values.is_cpu and not (factors is not None and factors.requires_grad):  # SciPy takes under half of the time
+            scaled = values.numpy() if factors is None else values.numpy() * factors.numpy().repeat(lengths.numpy())
+            return torch.from_numpy(csr(scaled, columns.numpy(), (pointers - pointers[0]).numpy(), width).toarray())
+        rows = torch.repeat_interleave(lengths.long())
+        values = values if factors is None else values * factors[rows]
+        return values.new_zeros(stop - start, width).index_put_((rows, columns.long()), values)
 
     def transposed_times(self, dense: Tensor) -> Tensor:
         """``Aᵀ @ dense``. SciPy needs no second copy of the entries for it, where torch would make one each time."""

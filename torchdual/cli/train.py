@@ -12,6 +12,7 @@ from torchdual.cli.failures import say
 from torchdual.cli.folder import Folder, agree_folder
 from torchdual.cli.models import build_estimator, choose_model, settle_intercept, survival_columns, wants_classifier
 from torchdual.cli.wording import as_flags
+from torchdual.data.dataset import agent_by_agent
 from torchdual.data.site_data import RANK, SiteData, localize, read_beside
 from torchdual.data.splits import group
 from torchdual.errors import InputError
@@ -129,6 +130,7 @@ def _read(arguments: Namespace, sites: Sites, stack: ExitStack) -> tuple[SiteDat
         n_agents=1 if is_whole and arguments.agents is None and arguments.graph == "ring" else arguments.agents,
         **dialect(arguments),
     )
+    data.training = agent_by_agent(data.training)
     return data, folder
 
 

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdual.objectives.rows.shards import by_owner
+from torchdual.sparse import cut
+
 
 @dataclass
 class Examples:
@@ -22,7 +25,22 @@ class Examples:
         return len(self.y)
 
     def __getitem__(self, chosen: np.ndarray) -> "Examples":
-        offsets = None if self.offsets is None else self.offsets[chosen]
-        return Examples(
-            self.X[chosen], self.y[chosen], self.weights[chosen], self.agents[chosen], self.weighted, offsets
-        )
+        return self._with(self.X[chosen], chosen)
+
+    def _with(self, X: Any, rows: np.ndarray | slice) -> "Examples":
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return Examples(X, self.y[rows], self.weights[rows], self.agents[rows], self.weighted, offsets)
+
+
+def rows_where(examples: Examples, chosen: np.ndarray) -> Examples:
+    """``examples[chosen]`` for a mask, but without a copy if the rows follow each other. They are for reading only."""
+    rows = np.flatnonzero(chosen)
+    if not len(rows) or rows[-1] - rows[0] >= len(rows):
+        return examples[chosen]
+    return examples._with(cut(examples.X, rows[0], rows[-1] + 1), slice(rows[0], rows[-1] + 1))
+
+
+def agent_by_agent(examples: Examples) -> Examples:
+    """The same rows with each agent's together and in their order, so that no pass over them has to gather them."""
+    agents = examples.agents
+    return examples if (agents[:-1] <= agents[1:]).all() else examples[by_owner(agents, int(agents.max()) + 1)]

@@ -11,7 +11,7 @@ from torchdual.errors import InputError
 from torchdual.graph import Graph, as_graph
 from torchdual.network import Sites
 from torchdual.network.dialogue import Dialogue, Question
-from torchdual.objectives.rows.shards import as_matrix
+from torchdual.objectives.rows.shards import as_matrix, distinct
 from torchdual.text import listing
 
 
@@ -82,7 +82,7 @@ def _owners(
     if agents.shape != (n_rows,):
         raise InputError(f"agents must name the owner of each of the {n_rows} rows, but has the shape {agents.shape}")
     try:
-        names, owners = np.unique(agents, return_inverse=True)
+        names, owners = distinct(agents)
     except TypeError as error:
         raise InputError(
             f"the owners in agents must all be numbers or all be text, with none missing: {error}"

@@ -27,7 +27,7 @@ from torchdual.estimators.separation import separating_columns
 from torchdual.estimators.summary import feature_names
 from torchdual.estimators.weights import agree_weights
 from torchdual.graph import Graph
-from torchdual.network import Sites, current_sites
+from torchdual.network import Sites, alone, current_sites
 from torchdual.network.dialogue import Dialogue, Question, asking
 from torchdual.objectives.rows.agreement import AgreedRows, Needs, agree_names, agree_totals, read_rows
 from torchdual.objectives.rows.allowed import admit_shard
@@ -162,6 +162,11 @@ class DualEstimator(FittedModel, BaseEstimator):
     def _judge(self, scores: np.ndarray, rows: Any) -> Dialogue[dict[str, float]]:
         """The ``score`` over all sites, and any further figures, from this site's ``(rows, outputs)`` scores."""
         raise NotImplementedError
+
+    def _own_score(self, scores: np.ndarray, rows: Any) -> float:
+        """The ``score`` of ``_judge`` on these rows alone. A subclass may spare itself the further figures."""
+        with alone():
+            return Sites().settle(self._judge(scores, rows))[0]["score"]
 
     def _likelihood(self) -> Likelihood | str:
         """What gives the standard errors, or why there are none."""

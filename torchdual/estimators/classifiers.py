@@ -16,7 +16,7 @@ from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
 from torchdual.estimators.drop_in import Count, Penalty, classifier_penalty, require
 from torchdual.estimators.likelihoods import Likelihood
-from torchdual.estimators.metrics import metric_for
+from torchdual.estimators.metrics import best_class, metric_for
 from torchdual.estimators.own.estimator import Personalizable
 from torchdual.network import current_sites
 from torchdual.network.dialogue import Dialogue, alongside, named, total
@@ -90,6 +90,9 @@ class DualClassifier(ClassifierMixin, DualEstimator):
         strength, ratio = self._strength()
         weight = strength / total_weight
         return {"l2": (1 - ratio) * weight, "l1": ratio * weight, "intercept": self.fit_intercept}
+
+    def _own_score(self, scores: np.ndarray, rows: Any) -> float:
+        return float(np.mean(self.classes_[best_class(scores)] == rows.y)) if len(rows) else np.nan
 
     def _judge(self, scores: np.ndarray, rows: Any) -> Dialogue[dict[str, float]]:
         known = np.isin(rows.y, self.classes_)

@@ -13,13 +13,14 @@ import scipy.sparse as sp
 from sklearn import linear_model
 from sklearn.base import clone, is_classifier
 
-from torchdual.data.dataset import Examples
+from torchdual.data.dataset import Examples, rows_where
 from torchdual.data.site_data import SiteData
 from torchdual.errors import ConvergenceWarning, InputError
 from torchdual.estimators import DualLogisticRegression, DualRidge
 from torchdual.estimators.plain_shards import ShardData, as_data
 from torchdual.estimators.scoring import own_score
 from torchdual.network import alone
+from torchdual.objectives.rows.shards import distinct
 
 ALONE_TOL = 1e-6
 """Enough for the three digits of a score."""
@@ -69,7 +70,7 @@ def _gains(model: Any, data: SiteData | ShardData, seconds: float | None) -> lis
     entries = []
     with contextlib.nullcontext() if data.sites.names else data.sites.together(wait=False):
         for agent in data.agents:
-            own, spare = (rows[rows.agents == agent] for rows in (data.training, data.held_out))
+            own, spare = (rows_where(rows, rows.agents == agent) for rows in (data.training, data.held_out))
             judged = data.test if data.test is not None else spare if data.holdout else own
             judged = replace(judged, agents=np.full(len(judged), agent))  # for the agent's own parameters, if any
             # One slow fit may take half of the time that is left, and no more, so that the others get theirs.
@@ -85,7 +86,7 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
     """The score on ``judged`` of the joint model's settings trained on ``own``, and how that training ended."""
     weights = getattr(joint, "class_weight", None)
     ignored = [label for label, weight in weights.items() if not weight] if isinstance(weights, dict) else []
-    own = own[(own.weights > 0) & ~np.isin(own.y, ignored)] if ignored else own[own.weights > 0]
+    own = rows_where(own, (own.weights > 0) & ~np.isin(own.y, ignored) if ignored else own.weights > 0)
     if not len(own) or not len(judged):
         return None, "no_rows"
     if is_classifier(joint) and (own.y == own.y[0]).all():
@@ -108,7 +109,7 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
         log_dir=None,
         verbose=False,
     )
-    if is_large and (not is_classifier(joint) or len(np.unique(own.y)) == len(joint.classes_)):
+    if is_large and (not is_classifier(joint) or len(distinct(own.y)[0]) == len(joint.classes_)):
         # With so many rows an agent's own optimum is a step or two from the joint model.
         vars(model).update(warm_start=True, coef_=joint.coef_, intercept_=joint.intercept_)
     with alone(), warnings.catch_warnings():

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_expit, log_softmax
 
 from torchdual.network import Sites
 from torchdual.network.dialogue import Dialogue, total
@@ -47,8 +47,15 @@ def mean_of(of: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Metric:
     return Metric(lambda u, y, w: np.array([w @ of(u, y), w.sum()]), ratio)
 
 
-def _by_class(scores: np.ndarray) -> np.ndarray:
-    return np.c_[np.zeros(len(scores)), scores] if scores.shape[1] == 1 else scores
+def best_class(scores: np.ndarray) -> np.ndarray:
+    """The number of each row's predicted class. A single score is that of the second of two."""
+    return (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)
+
+
+def _log_likelihoods(scores: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if scores.shape[1] == 1:
+        return log_expit(scores[:, 0] * (2 * y - 1))
+    return log_softmax(scores, 1)[np.arange(len(y)), y]
 
 
 def _histograms(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -91,8 +98,8 @@ def _r2(totals: np.ndarray) -> float:
 
 
 FOR_CLASSES = {
-    "accuracy": mean_of(lambda u, y: _by_class(u).argmax(1) == y),
-    "neg_log_loss": mean_of(lambda u, y: log_softmax(_by_class(u), 1)[np.arange(len(y)), y]),
+    "accuracy": mean_of(lambda u, y: best_class(u) == y),
+    "neg_log_loss": mean_of(_log_likelihoods),
     "roc_auc": Metric(ordered_pairs, ratio),
 }
 FOR_NUMBERS = {

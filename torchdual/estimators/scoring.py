@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
 from torchdual.estimators.plain_shards import ShardData, as_data
-from torchdual.network import Sites, alone, cells, using
+from torchdual.network import Sites, cells, using
 from torchdual.network.dialogue import Dialogue, named
 from torchdual.objectives.rows import rule
 
@@ -68,14 +68,22 @@ def _as_trained(model: Any, rows: Examples, sites: Sites) -> Examples:
 
 def own_score(model: Any, rows: Examples) -> float | None:
     """The estimator's score on ``rows``. None without rows."""
-    with np.errstate(all="ignore"), alone():
-        return Sites().settle(_judge(model, rows))[0]["score"]
+    with np.errstate(all="ignore"):
+        return _if_finite(model._own_score(_decide(model, rows), rows))
 
 
 def _judge(model: Any, rows: Examples) -> Dialogue[dict[str, float | None]]:
-    outputs = len(np.atleast_2d(model.coef_))
+    figures = yield from model._judge(_decide(model, rows), rows)
+    return {name: _if_finite(value) for name, value in figures.items()}
+
+
+def _decide(model: Any, rows: Examples) -> np.ndarray:
+    """``(rows, outputs)``: the model's scores."""
     is_named = hasattr(model, "feature_names_in_") and not sp.issparse(rows.X)  # the columns are in its order by now
     X = pd.DataFrame(rows.X, columns=model.feature_names_in_) if is_named else rows.X
     scores = model._scores(X, rows.offsets, rows.agents) if len(rows) else np.zeros(0)
-    figures = yield from model._judge(scores.reshape(-1, outputs), rows)
-    return {name: float(value) if math.isfinite(value) else None for name, value in figures.items()}
+    return scores.reshape(-1, len(np.atleast_2d(model.coef_)))
+
+
+def _if_finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdual.linalg import product
 from torchdual.objectives.linear.loss import Loss
-from torchdual.objectives.rows.batches import Batch, DenseBatch
+from torchdual.objectives.rows.batches import Batch
 from torchdual.objectives.rows.source import CHUNK
 
 FEW_PAIRS = 20
@@ -53,7 +53,7 @@ def _hessians(
 
 def _quick_hessian(loss: Loss, batch: Batch, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
     """In float32, which halves the time of dense products. A lift of the diagonal covers their rounding."""
-    if not isinstance(batch, DenseBatch):
+    if batch.may_keep_pairs:
         return _hessians(loss, batch, u, y, weights, pooled=True)
     hessian = _hessians(loss, batch, u, y, weights, pooled=True, dtype=torch.float32).to(u)
     hessian.diagonal(dim1=1, dim2=2).mul_(1 + 1e-6)

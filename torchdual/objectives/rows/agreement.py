@@ -20,7 +20,7 @@ from torchdual.objectives.rows import rule
 from torchdual.objectives.rows.allowed import admit_shard
 from torchdual.objectives.rows.few_targets import Kind
 from torchdual.objectives.rows.loaders import as_list, read_loaders
-from torchdual.objectives.rows.shards import Dealt, Shards, column_order, read_shards
+from torchdual.objectives.rows.shards import Dealt, Shards, column_order, distinct, read_shards
 
 
 class Needs(NamedTuple):
@@ -200,10 +200,10 @@ def _match_columns(data: Shards, lists: Sequence[list[str] | None], sites: Sites
 def _nameable_classes(labels: np.ndarray, sites: Sites) -> list[Any]:
     """The labels that this site's guard allows it to name."""
     try:
-        own, counts = np.unique(labels, return_counts=True)
+        own, places = distinct(labels)
     except TypeError as error:
         raise InputError(f"the labels must all be numbers or all be text, with none missing: {error}") from None
-    return own[counts >= sites.guards.min_category_rows].tolist()
+    return own[np.bincount(places.ravel()) >= sites.guards.min_category_rows].tolist()
 
 
 def _join_classes(lists: Sequence[list[Any]], sites: Sites) -> np.ndarray:
@@ -215,10 +215,10 @@ def _join_classes(lists: Sequence[list[Any]], sites: Sites) -> np.ndarray:
 
 def _places(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Each label's place among the sorted ``classes``."""
-    own, places = np.unique(labels), {c: k for k, c in enumerate(classes.tolist())}
+    (own, codes), places = distinct(labels), {c: k for k, c in enumerate(classes.tolist())}
     for label in set(own.tolist()) - places.keys():
         raise InputError(
             f"the class {label!r} has fewer rows here than this site's guard `min_category_rows=` asks for, and no "
             "other site names it: join it with another class, or drop its rows"
         )
-    return np.array([places[label] for label in own.tolist()], int)[own.searchsorted(labels)]
+    return np.array([places[label] for label in own.tolist()], int)[codes]

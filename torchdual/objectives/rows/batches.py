@@ -19,6 +19,9 @@ from torchdual.sparse import SparseMatrix, csr
 class Batch:
     """The rows in a ``span``. Its methods are those of ``Rows``, for the span's own slots and agents."""
 
+    may_keep_pairs = False
+    """Whether Gram matrices may come from stored ``Pairs``, which are in float64, and not from dense products."""
+
     def __init__(self, span: Span, width: int) -> None:
         self.span, self.width = span, width
 
@@ -137,6 +140,7 @@ class SparseBatch(Batch):
     def __init__(self, span: Span, matrix: SparseMatrix, is_kept: bool, ones: Tensor | None = None) -> None:
         super().__init__(span, matrix.shape[1])
         self.matrix, self.is_kept, self.ones = matrix, is_kept, ones
+        self.may_keep_pairs = is_kept and matrix.values.is_cpu and matrix.values.dtype == torch.float64
         self._pairs: Pairs | None = None
 
     @classmethod
@@ -186,7 +190,7 @@ class SparseBatch(Batch):
         return totals
 
     def grams(self, factors: Tensor, pooled: bool) -> Tensor:
-        if self.is_kept and factors.shape[1] == 1 and factors.is_cpu and factors.dtype == torch.float64:
+        if self.may_keep_pairs and factors.shape[1] == 1:
             span, count = self.span, 1 if pooled else self.span.n_agents
             if not (self._pairs and self._pairs.shape[0] >= count):
                 rows, owners = self.matrix.to_scipy(), span.owner.numpy().repeat(span.size) * (not pooled)
@@ -215,13 +219,7 @@ class SparseBatch(Batch):
 
     def dense(self, blocks: slice = slice(None), factors: Tensor | None = None) -> Tensor:
         first, last = (block * self.span.size for block in blocks.indices(self.span.n_blocks)[:2])
-        pointers = self.matrix.pointers[first : last + 1].long()
-        entries = slice(int(pointers[0]), int(pointers[-1]))
-        slots, values = torch.repeat_interleave(pointers.diff()), self.matrix.values[entries]
-        if factors is not None:
-            values = values * factors[first:last].index_select(0, slots)
-        places = slots.mul_(self.width).add_(self.matrix.columns[entries])
-        rows = values.new_zeros((last - first) * self.width).scatter_(0, places, values).view(-1, self.width)
+        rows = self.matrix.dense(first, last, None if factors is None else factors[first:last])
         if self.ones is not None:
             rows[:, -1] = self.ones[first:last, 0] * (1 if factors is None else factors[first:last])
         return rows.view(-1, self.span.size, self.width)

@@ -104,13 +104,13 @@ def _widen_remainders(data: Shards, census: Census, gone: np.ndarray, sites: Sit
     sizes[:, doubted] = positive[:, 1:]
     # The rarest column is the least loss, unless it would leave the remainder too small still.
     costs = np.where(sizes > 0, sizes + sizes.max() * ~cells.is_ample(census.votes, sites), np.inf)
-    places = np.arange(data.width)
+    parts, places = map(np.arange, sizes.shape)
     groups = [(part, places[first : last + 1]) for part, own in enumerate(runs) for first, last in own.T]
     if (going := _cheapest(groups, cells.is_unsafe(votes, sites), costs)).any():
         return going
 
     others = [group for group in _scattered_groups(columns, objections) if not _is_run(group, gone)]
-    groups = [(part, group) for group in others for part in np.flatnonzero(sizes[:, group].sum(1) < n_rows)]
+    groups = [(part, group) for group in others for part in parts[sizes[:, group].sum(1) < n_rows].tolist()]
     if not groups:
         return going
     counts = [census.profiles[part].n_rows - census.profiles[part].positive[group].sum() for part, group in groups]

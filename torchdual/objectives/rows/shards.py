@@ -185,6 +185,19 @@ class Dealt(NamedTuple):
         return Shards(Source([X], order), y, weights, counts, torch.device("cpu"), offsets=offsets)
 
 
+def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``np.unique(labels, return_inverse=True)``, but without sorting them all if a sample has nearly every value.
+
+    >>> [part.tolist() for part in distinct(np.array(["b", "c", "a", "b"]))]
+    [['a', 'b', 'c'], [1, 2, 0, 1]]
+    """
+    known = np.unique(labels[:: max(1, len(labels) // 1000)])
+    places = known.searchsorted(labels)
+    if (new := known.take(places, mode="clip") != labels).any():
+        places = (known := np.union1d(known, labels[new])).searchsorted(labels)
+    return known, places
+
+
 def by_owner(owners: np.ndarray, n_agents: int) -> np.ndarray:
     """The rows' numbers, agent after agent. Narrow integers are sorted in linear time."""
     order = np.argsort(owners.astype(np.min_scalar_type(n_agents)), kind="stable")

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from torchdual.sparse import csr
+from torchdual.sparse import csr, cut
 from torchdual.threads import spread
 
 T = TypeVar("T")
@@ -62,8 +62,8 @@ class Source:
             first = min(int(self._starts.searchsorted(start, "right")), len(self._parts)) - 1
             last = max(first + 1, int(self._starts.searchsorted(stop)))
             pieces = self._parts[first:last]
-            pieces[-1] = _cut(pieces[-1], 0, stop - self._starts[last - 1]) if len(pieces) > 1 else pieces[-1]
-            pieces[0] = _cut(pieces[0], start - self._starts[first], stop - self._starts[first])
+            pieces[-1] = cut(pieces[-1], 0, stop - self._starts[last - 1]) if len(pieces) > 1 else pieces[-1]
+            pieces[0] = cut(pieces[0], start - self._starts[first], stop - self._starts[first])
         rows: Any = _stack(pieces) if self.is_sparse else np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
         if self._is_canonical:
             rows.has_canonical_format = True  # or SciPy would look through them in every pass
@@ -97,16 +97,6 @@ def _blanked(rows: Any, columns: np.ndarray) -> Any:
     else:
         rows.reshape(len(rows), math.prod(rows.shape[1:]))[:, columns] = 0
     return rows
-
-
-def _cut(matrix: Any, start: int, stop: int) -> Any:
-    if not start and stop >= matrix.shape[0]:
-        return matrix
-    if not sp.issparse(matrix):
-        return matrix[start:stop]
-    pointers = matrix.indptr[start : stop + 1]  # SciPy's own slices test every entry's column
-    entries = slice(pointers[0], pointers[-1])
-    return csr(matrix.data[entries], matrix.indices[entries], pointers - pointers[0], matrix.shape[1])
 
 
 def _stack(parts: list[Any]) -> Any:
