@@ -3,6 +3,7 @@
 The others are stopped at the first iteration that reaches the gap, and get their quickest reader, solver and matrix.
 """
 
+import compileall
 import importlib.util
 import itertools
 import json
@@ -28,7 +29,7 @@ from recipes.bench.contenders import fewest_iterations
 from recipes.bench.measure import Row, timed
 from recipes.bench.problems import TOL, Problem
 
-ROWS, TURNS, MOST_ITERATIONS = 10**6, 3, 30
+ROWS, TURNS, MOST_ITERATIONS = 10**6, 5, 30
 SOLVERS = ("newton-cholesky", "newton-cg", "lbfgs", "liblinear")
 STOPWATCH = """
 import resource, subprocess, sys, time
@@ -84,6 +85,7 @@ def large_file(options: Namespace, n_rows: int = ROWS) -> Iterator[Row]:
     """``torchdual train`` against pandas with scikit-learn, and with glum if that is installed."""
     if not (source := options.data / "bank.csv").is_file():
         raise td.InputError(f"{source} is missing: put the file of UCI's Bank Marketing data there")
+    compileall.compile_dir(Path(td.__file__).parent, quiet=2)  # as pip does for the others, but not for a checkout
     header, *lines = source.read_text().splitlines()
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         path, weights = Path(folder, "bank.csv"), Path(folder, "weights.npy")

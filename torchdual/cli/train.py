@@ -12,7 +12,6 @@ from torchdual.cli.failures import say
 from torchdual.cli.folder import Folder, agree_folder
 from torchdual.cli.models import build_estimator, choose_model, settle_intercept, survival_columns, wants_classifier
 from torchdual.cli.wording import as_flags
-from torchdual.data.dataset import agent_by_agent
 from torchdual.data.site_data import RANK, SiteData, localize, read_beside
 from torchdual.data.splits import group
 from torchdual.errors import InputError
@@ -125,12 +124,12 @@ def _read(arguments: Namespace, sites: Sites, stack: ExitStack) -> tuple[SiteDat
         event_column=event,
         positive=[value for word in arguments.positive for value in word.split(",")],
         classify=classify,
+        by_agent=True,
         reference=arguments.summary,
         incomplete=arguments.incomplete or ("auto" if arguments.summary else "fill"),
         n_agents=1 if is_whole and arguments.agents is None and arguments.graph == "ring" else arguments.agents,
         **dialect(arguments),
     )
-    data.training = agent_by_agent(data.training)
     return data, folder
 
 

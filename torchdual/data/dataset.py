@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from torchdual.objectives.rows.shards import by_owner
 from torchdual.sparse import cut
 
 
@@ -38,9 +37,3 @@ def rows_where(examples: Examples, chosen: np.ndarray) -> Examples:
     if not len(rows) or rows[-1] - rows[0] >= len(rows):
         return examples[chosen]
     return examples._with(cut(examples.X, rows[0], rows[-1] + 1), slice(rows[0], rows[-1] + 1))
-
-
-def agent_by_agent(examples: Examples) -> Examples:
-    """The same rows with each agent's together and in their order, so that no pass over them has to gather them."""
-    agents = examples.agents
-    return examples if (agents[:-1] <= agents[1:]).all() else examples[by_owner(agents, int(agents.max()) + 1)]

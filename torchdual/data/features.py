@@ -99,8 +99,10 @@ class Indexed:
         return X
 
 
-def encode(features: Sequence[Number | Category], columns: Mapping[str, Column], findings: Findings) -> Any:
-    """The matrix of ``features``: dense, unless most of it would be the zeros of one-hot columns."""
+def encode(
+    features: Sequence[Number | Category], columns: Mapping[str, Column], findings: Findings, order: np.ndarray | None
+) -> Any:
+    """The matrix of ``features``, with the rows in any ``order``: dense, unless most of it would be one-hot zeros."""
     used = [columns[feature.name] for feature in features]
     starts = np.cumsum([0, *(len(feature.labels) for feature in features)]).tolist()
     n_rows, n_columns, width = len(used[0]), len(used), starts[-1]
@@ -111,9 +113,9 @@ def encode(features: Sequence[Number | Category], columns: Mapping[str, Column],
     # Columns are written across rows, which is quick only while those rows stay in the processor's cache.
     step = max(LEAST_ROWS, CACHED_CELLS // X.shape[1])
     for rows in (slice(first, first + step) for first in range(0, n_rows, step)):
-        block = X[rows]
+        block, sources = X[rows], rows if order is None else order[rows].astype(np.intp)
         for place, (column, (offsets, values)) in enumerate(zip(used, entries, strict=True)):
-            codes, start = column.codes[rows].astype(np.intp), starts[place]
+            codes, start = column.codes[sources].astype(np.intp), starts[place]
             targets = start if offsets is None else start + offsets.take(codes)
             if dense:
                 block[slice(None) if offsets is None else np.arange(len(codes)), targets] = values.take(codes)

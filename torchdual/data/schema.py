@@ -79,12 +79,16 @@ class Schema:
             return list(self.formula.labels)
         return None if isinstance(self.features, Indexed) else [name for f in self.features for name in f.labels]
 
-    def encode(self, columns: Mapping[str, Column], findings: Findings) -> Any:
-        """The features of the rows that ``columns`` hold."""
+    def encode(self, columns: Mapping[str, Column], findings: Findings, order: np.ndarray | None = None) -> Any:
+        """The features of the rows that ``columns`` hold, in their own ``order`` or this one."""
         if isinstance(self.features, Indexed):
             labels = columns[self.target.name]
-            return self.features.encode(labels.sparse, labels.table, findings)
-        return (features if self.formula is None else self.formula).encode(self.features, columns, findings)
+            X = self.features.encode(labels.sparse, labels.table, findings)
+        elif self.formula is not None:
+            X = self.formula.encode(self.features, columns, findings)
+        else:
+            return features.encode(self.features, columns, findings, order)
+        return X if order is None else X[order]
 
     def transform(self, path: Any, **dialect: Any) -> Any:
         """The features of a new file's rows, for a model's ``predict``. The arguments are those of ``read``."""

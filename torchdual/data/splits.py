@@ -18,6 +18,8 @@ def deal(y: np.ndarray, n_agents: int, by: str = "random", *, seed: int = 0, con
     n_agents = whole_number("n_agents", n_agents)
     if one_of("by", by, SPLITS) == "dirichlet":
         return _dirichlet(np.asarray(y), n_agents, positive("concentration", concentration), seed)
+    if n_agents == 1:
+        return np.zeros(len(y), dtype=int)
     order = np.argsort(y, kind="stable") if by == "label" else np.random.default_rng(seed).permutation(len(y))
     owners = np.empty(len(y), dtype=int)
     owners[order] = np.repeat(np.arange(n_agents), len(y) // n_agents + (np.arange(n_agents) < len(y) % n_agents))

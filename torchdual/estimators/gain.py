@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn import linear_model
 from sklearn.base import clone, is_classifier
 
 from torchdual.data.dataset import Examples, rows_where
@@ -129,6 +128,10 @@ def _fit_directly(joint: Any, size: int, own: Examples) -> Any:
     Setting up a network of one agent takes several times as long as such a fit, and there may be dozens to make.
     """
     n_rows, width = own.X.shape
+    if n_rows * width > SMALL_DATA or own.offsets is not None:
+        return None
+    from sklearn import linear_model  # it is slow to import, and nothing else in a run needs it
+
     settings, weights = {"fit_intercept": joint.fit_intercept}, own.weights
     if type(joint) is DualRidge and joint.alpha > 0 and min(n_rows, width) <= SMALL_MODEL:
         model = linear_model.Ridge(joint.alpha, **settings)
@@ -139,8 +142,6 @@ def _fit_directly(joint: Any, size: int, own: Examples) -> Any:
             settings["class_weight"] = joint.class_weight
         model = linear_model.LogisticRegression(C=joint.C, solver="newton-cholesky", tol=1e-8, max_iter=30, **settings)
     else:
-        return None
-    if n_rows * width > SMALL_DATA or own.offsets is not None:
         return None
     with warnings.catch_warnings(action="error"), contextlib.suppress(Warning):  # at any doubt, the other way is taken
         return model.fit(own.X.toarray() if sp.issparse(own.X) else own.X, own.y, weights)

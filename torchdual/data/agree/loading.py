@@ -26,6 +26,7 @@ from torchdual.data.tables.header import Header, Roles, find
 from torchdual.data.tables.parsing import parse, replacements
 from torchdual.data.tables.table import Dialect, Findings, Table
 from torchdual.network.dialogue import Dialogue, alongside
+from torchdual.objectives.rows.shards import by_owner
 
 
 class Dealer(NamedTuple):
@@ -55,6 +56,8 @@ class Recipe:
     """One of ``INCOMPLETE``. None fills too, but the user has not asked for it."""
     event_value: str | None = None
     formula: str | None = None
+    by_agent: bool = False
+    """Whether a file's rows come agent after agent, so that no pass has to gather them, or in the file's order."""
 
 
 @dataclass
@@ -179,7 +182,10 @@ def load(
     is_weighted = header.weight is not None or header.trials is not None
 
     def examples(parts: Sequence[dict[str, Column]], chosen: np.ndarray) -> Examples:
-        X, own = _stack([schema.encode(part, Findings()) for part in parts]), slice(None) if chosen.all() else chosen
+        own, order = slice(None) if chosen.all() else chosen, None
+        if recipe.by_agent and len(parts) == 1 and (np.diff(agents[own]) < 0).any():
+            own = np.flatnonzero(chosen)[order := by_owner(agents[own], int(agents.max()) + 1)]
+        X = _stack([schema.encode(part, Findings(), order) for part in parts])
         own_shifts = None if all_shifts is None else all_shifts[own]
         return Examples(X, y[own], all_weights[own], agents[own], is_weighted, own_shifts)
 

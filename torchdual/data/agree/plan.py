@@ -104,6 +104,7 @@ class Plan:
             None if incomplete is None else one_of("`incomplete=`", incomplete, INCOMPLETE),
             None if event_value is None else str(event_value),
             formula,
+            take("by_agent", False),
         )
         graph, n_agents, split, concentration = map(take, ("graph", "n_agents", "split", "concentration"))
         if sites.names:
