@@ -1,6 +1,7 @@
 """A CSR matrix that can be copied, pickled and moved between devices, which a CSR tensor cannot."""
 
 import copy
+import functools
 import warnings
 from typing import Any
 
@@ -13,9 +14,17 @@ from torch import Tensor, nn
 def csr(values: np.ndarray, columns: np.ndarray, pointers: np.ndarray, width: int, transposed: bool = False) -> Any:
     """A SciPy array of these parts, or its transpose. SciPy's constructor would copy views of larger arrays."""
     index, shape = np.int32 if max(len(values), len(pointers), width) < 2**31 else np.int64, (len(pointers) - 1, width)
-    matrix = sp.csc_array(shape[::-1]) if transposed else sp.csr_array(shape)
+    matrix = copy.copy(_empty(shape, transposed))
     matrix.indices, matrix.indptr = (np.ascontiguousarray(part, index) for part in (columns, pointers))
     matrix.data = np.ascontiguousarray(values)
+    return matrix
+
+
+@functools.lru_cache(8)
+def _empty(shape: tuple[int, int], transposed: bool) -> Any:
+    """SciPy's checks take long beside a product with a small batch, so they are made once for a shape."""
+    matrix = sp.csc_array(shape[::-1]) if transposed else sp.csr_array(shape)
+    del matrix.indptr  # it may be long
     return matrix
 
 

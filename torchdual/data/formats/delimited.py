@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -49,6 +49,13 @@ class _Body(NamedTuple):
         """The rows, below as many empty lines as keep their numbers."""
         return "\n" * (self.line - 1) + str(self.data, "utf-8")
 
+    def locator(self, n_rows: int, separator: str) -> Callable[[int], str]:
+        """From a row's number to its line. If every line is a row, the file need not be kept in memory for that."""
+        first = self.line
+        if self.count("\n") + (self.data[-1:] != b"\n") == n_rows:
+            return lambda row: f"line {first + row}"
+        return lambda row: f"line {next(islice(split_rows(self.text(), separator), row, None)).line}"
+
     def count(self, marks: str) -> int:
         """How often the ASCII ``marks`` occur one after the other. NumPy is several times as fast as Python."""
         data, total = np.frombuffer(self.data, np.uint8), 0
@@ -90,17 +97,16 @@ def read_delimited(data: bytes, path: str, dialect: Dialect, expected: Collectio
             )
         names = names[:width]
 
-    def locate(row: int) -> str:
-        return f"line {next(islice(split_rows(body.text(), separator), row, None)).line}"
-
-    table = Table(path, names, cells, locate, notes, separator, header_in_doubt=in_doubt)
+    table = Table(
+        path, names, cells, body.locator(len(cells[0]), separator), notes, separator, header_in_doubt=in_doubt
+    )
     if header:
         _refuse_repeats(table, header.cells)
     else:
         table.padding = next((count for count, column in enumerate(reversed(cells)) if _has_text(column)), 0)
         notes += ["every row ends in an empty cell, which -1 does not count"] * bool(table.padding)
     if len(table) and re.fullmatch(r"(grand )?totals?:?|sum", fold(cells[0][-1].as_py())):
-        notes.append(f"{locate(len(table) - 1)} looks like a row of totals (see `skip_lines=`)")
+        notes.append(f"{table.locate(len(table) - 1)} looks like a row of totals (see `skip_lines=`)")
     return table
 
 

@@ -104,7 +104,7 @@ def _widen_remainders(data: Shards, census: Census, gone: np.ndarray, sites: Sit
     sizes[:, doubted] = positive[:, 1:]
     # The rarest column is the least loss, unless it would leave the remainder too small still.
     costs = np.where(sizes > 0, sizes + sizes.max() * ~cells.is_ample(census.votes, sites), np.inf)
-    parts, places = map(np.arange, sizes.shape)
+    parts, places = np.arange(len(sizes)), np.arange(data.width)
     groups = [(part, places[first : last + 1]) for part, own in enumerate(runs) for first, last in own.T]
     if (going := _cheapest(groups, cells.is_unsafe(votes, sites), costs)).any():
         return going
