@@ -4,7 +4,7 @@ import gc
 import importlib
 import os
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torchdual.cli.arguments import build_parser
 from torchdual.cli.failures import Outcome, attempt, say
@@ -18,12 +18,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if argv is None:  # the process is ours, and with Python's own threshold the collector takes a third of the imports
         gc.set_threshold(1_000_000)
-    code, message = attempt(lambda: _dispatch(arguments))
+    code, message = _attempt_on_one_stack(lambda: _dispatch(arguments))
     if message:
         say(message)
     if argv is None:
         gc.freeze()  # or it would walk through all of torch again as the process ends
     return code
+
+
+def _attempt_on_one_stack(command: Callable[[], Outcome]) -> Outcome:
+    """CPython maps and unmaps 16 kB whenever a call crosses the end of its stack of frames.
+
+    The deep imports of torch and SciPy do so some ten thousand times, which takes a tenth of their time. A frame of
+    half a megabyte makes it map a whole one, and the rest of that holds all further frames.
+    """
+    return attempt(command)
+
+
+_attempt_on_one_stack.__code__ = _attempt_on_one_stack.__code__.replace(co_stacksize=2**16)
 
 
 def _dispatch(arguments: Namespace) -> Outcome:

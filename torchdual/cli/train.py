@@ -6,8 +6,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import torch  # noqa: F401  # from here, and not from ten modules down, where Python takes a tenth longer over it
-
 from torchdual.cli import output, own_parameters, report, summary
 from torchdual.cli.arguments import dialect
 from torchdual.cli.failures import say

@@ -55,7 +55,8 @@ class DualClassifier(ClassifierMixin, DualEstimator):
 
     def _check_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         X, y = super()._check_data(X, y, **checks)
-        check_classification_targets(y)
+        # Any text can name a class, so a sample is enough for the warning that nearly all labels differ.
+        check_classification_targets(y[:: 1 + len(y) // 10**5] if y.dtype.kind == "U" else y)
         return X, y
 
     def _needs(self) -> Needs:

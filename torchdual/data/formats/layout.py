@@ -56,7 +56,7 @@ def first_lines(text: AnyStr) -> AnyStr:
 
 def squeeze(text: str) -> str:
     """Columns aligned by spaces and tabs, with one space between them."""
-    return re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    return re.sub(r"  +", " ", text.replace("\t", " ")).replace("\n ", "\n").replace(" \n", "\n").strip(" ")
 
 
 def usual_width(sample: list[TextRow]) -> tuple[int, float]:

@@ -94,7 +94,7 @@ class AgreedRows:
             raise InputError(f"classes must be a list of at least two labels, not {classes!r}")
         if unknown := [label for label in self.classes.tolist() if label not in told.tolist()]:
             raise InputError(f"some rows have the label {unknown[0]!r}, which is not among classes={told.tolist()}")
-        places = _places(self.classes, told)
+        places = _places(*distinct(self.classes), told)
         weights = np.bincount(places, self.class_weights, len(told))
         return replace(self, classes=told, labels=places[self.labels], class_weights=weights, may_lack_classes=True)
 
@@ -140,7 +140,7 @@ def agree_names(data: Shards, sites: Sites, needs: Needs) -> Dialogue[Names]:
     shape.update({"targets a row": math.prod(data.targets.shape[1:])} if needs.flat else {})
     words = {"rows:agents": len(data.counts), "rows:shape": shape}
     words["rows:columns"] = data.columns and [str(name) for name in data.columns]
-    words["rows:classes"] = _nameable_classes(data.targets, sites) if needs.classes else None
+    words["rows:classes"] = _nameable_classes(data, sites) if needs.classes else None
     # Class numbers come one to a row. Probabilities of classes are numbers like any others.
     kind: Kind = (
         "classes" if needs.classes else "numbers" if needs.kind == "classes" and data.targets.ndim > 1 else needs.kind
@@ -162,7 +162,7 @@ def agree_totals(data: Shards, names: Names, sites: Sites, needs: Needs) -> Dial
     if names.counts is None:
         return (yield from _totals(names, sites, needs, data))
     if names.classes is not None:
-        _places(data.targets, names.classes)  # a class that no site names is refused, and not merged
+        _places(*data.labels(), names.classes)  # a class that no site names is refused, and not merged
     changes, rows = yield from rule.apply(
         data, names.counts, names.classes, sites, partial(_totals, names, sites, needs)
     )
@@ -171,7 +171,7 @@ def agree_totals(data: Shards, names: Names, sites: Sites, needs: Needs) -> Dial
 
 def _totals(names: Names, sites: Sites, needs: Needs, data: Shards) -> Dialogue[AgreedRows]:
     classes = names.classes
-    labels = np.zeros(0, int) if classes is None else _places(data.targets, classes)
+    labels = np.zeros(0, int) if classes is None else _places(*data.labels(), classes)
     further = {f"rows:{name}": part for name, part in (needs.sums(data) if needs.sums else {}).items()}
     sums = {
         "rows:weight": data.weights.sum(),
@@ -197,10 +197,10 @@ def _match_columns(data: Shards, lists: Sequence[list[str] | None], sites: Sites
             data.source, data.columns = data.source.with_columns(positions), [data.columns[k] for k in positions]
 
 
-def _nameable_classes(labels: np.ndarray, sites: Sites) -> list[Any]:
+def _nameable_classes(data: Shards, sites: Sites) -> list[Any]:
     """The labels that this site's guard allows it to name."""
     try:
-        own, places = distinct(labels)
+        own, places = data.labels()
     except TypeError as error:
         raise InputError(f"the labels must all be numbers or all be text, with none missing: {error}") from None
     return own[np.bincount(places.ravel()) >= sites.guards.min_category_rows].tolist()
@@ -213,9 +213,9 @@ def _join_classes(lists: Sequence[list[Any]], sites: Sites) -> np.ndarray:
     return np.array(sorted(set().union(*lists)))
 
 
-def _places(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Each label's place among the sorted ``classes``."""
-    (own, codes), places = distinct(labels), {c: k for k, c in enumerate(classes.tolist())}
+def _places(own: np.ndarray, codes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """The place of each label of ``own[codes]`` among the sorted ``classes``."""
+    places = {label: place for place, label in enumerate(classes.tolist())}
     for label in set(own.tolist()) - places.keys():
         raise InputError(
             f"the class {label!r} has fewer rows here than this site's guard `min_category_rows=` asks for, and no "

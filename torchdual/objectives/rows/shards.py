@@ -77,6 +77,7 @@ class Shards:
     offsets: np.ndarray | None = None
     """``(rows, 1)`` or ``(rows, outputs)``: what is added to the scores."""
     _column_sums: tuple[Source, np.ndarray, Any] | None = field(default=None, repr=False)
+    _labels: tuple[np.ndarray, Any] | None = field(default=None, repr=False)
 
     @property
     def features(self) -> Any:
@@ -120,6 +121,12 @@ class Shards:
             parts = self.source.map(lambda places, rows: _column_sums(rows, self.weights[places]))
             known = self._column_sums = self.source, self.weights, sum(parts)
         return known[2]
+
+    def labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct targets, and each row's place among them."""
+        if self._labels is None or self._labels[0] is not self.targets:
+            self._labels = self.targets, distinct(self.targets)
+        return self._labels[1]
 
     def check_values(self) -> None:
         """Refuse numbers that are not finite, and negative weights."""
