@@ -32,12 +32,15 @@ from recipes.bench.problems import TOL, Problem
 ROWS, TURNS, MOST_ITERATIONS = 10**6, 5, 30
 SOLVERS = ("newton-cholesky", "newton-cg", "lbfgs", "liblinear")
 STOPWATCH = """
-import resource, subprocess, sys, time
+import os, resource, subprocess, sys, time
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-"""A process inherits its parent's peak memory, so a small one stands between this one and the one measured."""
+"""A process inherits its parent's peak memory, so a small one stands between this one and the one measured.
+It keeps to one core, because pandas reads with several threads whatever the environment says."""
 
 
 def _run(words: list[Any]) -> tuple[float, float]:

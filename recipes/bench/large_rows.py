@@ -21,8 +21,9 @@ from recipes.bench.measure import Row, in_turns, isolated, peak_megabytes
 from recipes.bench.problems import TOL
 from torchdual.data.splits import deal
 
-ROWS, FEATURES, AGENTS, PIECES, TURNS, MOST_ITERATIONS = 2 * 10**6, 100, 8, 200, 3, 12
+ROWS, FEATURES, AGENTS, PIECES, TURNS, MOST_ITERATIONS = 2 * 10**6, 100, 8, 200, 3, 16
 OURS, NEWTON = ("torchdual, dealt at random", "torchdual, dealt by label"), "pooled newton-cholesky"
+LBFGS = "pooled lbfgs"
 
 
 def _rows(n_rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +54,8 @@ def _fit(method: str, iterations: int, X: np.ndarray, y: np.ndarray, threads: in
         if method in OURS:
             agents = deal(y, AGENTS, "label") if method == OURS[1] else None
             return td.DualLogisticRegression(n_agents=AGENTS, tol=TOL).fit(X, y, agents=agents)
-        if method == NEWTON:
-            return LogisticRegression(solver="newton-cholesky", tol=1e-16, max_iter=iterations).fit(X, y)
+        if method in (NEWTON, LBFGS):
+            return LogisticRegression(solver=method.removeprefix("pooled "), tol=1e-16, max_iter=iterations).fit(X, y)
         from glum import GeneralizedLinearRegressor
 
         options = {"alpha": 1 / len(y), "l1_ratio": 0, "max_iter": iterations, "gradient_tol": 1e-12}
@@ -76,7 +77,7 @@ def _product(matrix: np.ndarray, threads: int) -> None:
 
 def _compare(n_rows: int) -> Row:
     (X, y), found = _rows(n_rows), {}
-    for method in (*OURS, NEWTON, *["pooled glum"] * bool(importlib.util.find_spec("glum"))):
+    for method in (*OURS, NEWTON, LBFGS, *["pooled glum"] * bool(importlib.util.find_spec("glum"))):
         for iterations in range(3, MOST_ITERATIONS):
             if (gap := _gap(X, y, _fit(method, iterations, X, y))) <= TOL or method in OURS:
                 break
@@ -90,7 +91,7 @@ def _compare(n_rows: int) -> Row:
 
 
 def large_rows(options: Namespace, n_rows: int = ROWS) -> Iterator[Row]:
-    """The estimator against scikit-learn's ``newton-cholesky``, and against glum if that is installed."""
+    """The estimator against scikit-learn's ``newton-cholesky`` and ``lbfgs``, and against glum if that is installed."""
     result = isolated(_compare, n_rows)
     seconds = result["seconds"]
     for method, (iterations, gap) in result["found"].items():

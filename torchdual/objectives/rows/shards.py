@@ -11,6 +11,7 @@ import torch
 
 from torchdual.errors import InputError
 from torchdual.objectives.rows.source import Source
+from torchdual.sparse import csr
 from torchdual.text import listing
 
 
@@ -165,8 +166,8 @@ class Shards:
 def _column_sums(rows: Any, weights: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         if sp.issparse(rows):
-            squares = sp.csc_array((rows.data**2, rows.indices, rows.indptr), rows.shape[::-1])
-            return np.stack([rows.T @ weights, squares @ weights])
+            layout = rows.indices, rows.indptr, rows.shape[1]
+            return np.stack([csr(values, *layout, transposed=True) @ weights for values in (rows.data, rows.data**2)])
         rows = rows.reshape(len(rows), math.prod(rows.shape[1:])).astype(np.float64)
         return np.stack([weights @ rows, weights @ np.square(rows, out=rows)])
 
