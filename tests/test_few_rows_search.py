@@ -155,10 +155,11 @@ def test_a_group_is_found_though_the_short_site_sees_only_a_run_or_gives_up(monk
         assert kept_columns(*far_apart(), 3).any(0).tolist() == [True, True, True, False]
 
 
-def test_too_many_possible_groups_are_a_warning(monkeypatch):
+def test_the_likeliest_of_too_many_groups_are_checked_with_a_warning(monkeypatch):
     monkeypatch.setattr(scattered, "MOST_GROUPS", 0)
-    with pytest.warns(td.DataWarning, match="only those that stand side by side are checked"):
-        kept_columns(*far_apart(), 3)
+    with pytest.warns(td.DataWarning) as caught:
+        assert not kept_columns(*far_apart(), 3)[:, 3].any()
+    assert any("the likeliest other sets are checked" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

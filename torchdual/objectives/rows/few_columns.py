@@ -5,13 +5,11 @@ those away, and so does the intercept less a group of one-hot columns. ``network
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdual.errors import DataWarning
 from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, alongside, total
 from torchdual.objectives.rows import scattered
@@ -109,7 +107,8 @@ def _widen_remainders(data: Shards, census: Census, gone: np.ndarray, sites: Sit
     if (going := _cheapest(groups, cells.is_unsafe(votes, sites), costs)).any():
         return going
 
-    others = [group for group in _scattered_groups(columns, objections) if not _is_run(group, gone)]
+    found = (columns[group] for group in scattered.groups(objections, sizes.max(0)[columns]))
+    others = [group for group in found if not _is_run(group, gone)]
     groups = [(part, group) for group in others for part in parts[sizes[:, group].sum(1) < n_rows].tolist()]
     if not groups:
         return going
@@ -134,17 +133,6 @@ def _objections(data: Shards, census: Census, columns: np.ndarray, sites: Sites)
     against = scattered.Hits(data, census.parts, columns).objections(sites.least_rows)
     binary = _two_valued(census.profiles)[columns]
     return np.where(np.outer(binary, binary), against, scattered.IMPOSSIBLE)[np.triu_indices(len(columns), 1)]
-
-
-def _scattered_groups(columns: np.ndarray, objections: np.ndarray) -> list[np.ndarray]:
-    if (found := scattered.groups(len(columns), objections)) is None:
-        warnings.warn(
-            "too many sets of features could be groups of one-hot columns, so only those that stand side by side are "
-            "checked for rows that a site could single out. Put each group's columns next to each other",
-            DataWarning,
-            stacklevel=2,
-        )
-    return [columns[group] for group in found or []]
 
 
 def _is_run(group: np.ndarray, gone: np.ndarray) -> bool:

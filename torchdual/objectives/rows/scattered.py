@@ -5,11 +5,13 @@ groups that nearly cover them, and objects to every other pair of columns. What 
 """
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
+from torchdual.errors import DataWarning
 from torchdual.objectives.rows.shards import Shards
 
 WIDEST = 500
@@ -87,14 +89,33 @@ def _integers(packed: list[np.ndarray]) -> list[int]:
     return [int.from_bytes(column.tobytes()) for column in np.concatenate(packed).T]
 
 
-def groups(width: int, objections: np.ndarray) -> list[list[int]] | None:
-    """The largest groups that the summed ``objections`` to the pairs of columns allow, or None if they are too many.
+def groups(objections: np.ndarray, sizes: np.ndarray) -> list[list[int]]:
+    """The largest groups that the summed ``objections`` to the pairs of columns with these ``sizes`` allow.
 
     Smaller ones need no check: the remainder of a group less a column is the union of two safe sets of rows.
     """
-    if not len(pairs := np.transpose(np.triu_indices(width, 1))[objections < IMPOSSIBLE]):
+    allowed = np.zeros((len(sizes),) * 2, bool)
+    allowed[np.triu_indices(len(sizes), 1)] = objections < IMPOSSIBLE
+    if not allowed.any():
         return []
     import networkx as nx  # it is slow to import, and seldom needed
 
-    found = list(itertools.islice(nx.find_cliques(nx.from_edgelist(pairs.tolist())), MOST_GROUPS + 1))
-    return sorted(map(sorted, found)) if len(found) <= MOST_GROUPS else None
+    found = list(itertools.islice(nx.find_cliques(nx.from_edgelist(np.argwhere(allowed).tolist())), MOST_GROUPS + 1))
+    if len(found) > MOST_GROUPS:
+        warnings.warn(
+            "the rows are so few that too many sets of features could be groups of one-hot columns. Only adjacent "
+            "columns and the likeliest other sets are checked for rows that a site could single out",
+            DataWarning,
+            stacklevel=2,
+        )
+        found = [_grow(column, allowed | allowed.T, sizes) for column in range(len(sizes))]
+    return [list(group) for group in sorted({tuple(sorted(group)) for group in found}) if len(group) > 1]
+
+
+def _grow(column: int, allowed: np.ndarray, sizes: np.ndarray) -> list[int]:
+    """The group that the commonest columns form with this one. They are the least likely to miss it by chance."""
+    group, others = [column], np.flatnonzero(allowed[column])
+    while len(others):
+        group.append(int(others[sizes[others].argmax()]))
+        others = others[allowed[group[-1], others]]
+    return group
