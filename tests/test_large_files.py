@@ -11,6 +11,8 @@ from tests.tables import dense, patients, preprocessing, read, write
 from torchdual import InputError
 from torchdual.data import features
 from torchdual.data.formats import delimited
+from torchdual.data.site_data import read_beside
+from torchdual.network import Sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdual.DataWarning")
 FRAME = patients(3000).assign(ward=lambda frame: [f"w{row // 100}" for row in frame.index])
@@ -42,6 +44,30 @@ def test_a_late_fault_has_its_line(tmp_path):
     lines[1000:1000] = ["", ",,,,,"]
     with pytest.raises(InputError, match="line 2505, column 'age': 'old' is not a number"):
         read(write(tmp_path / "rows", "\n".join(["Patients", "", *lines])))
+
+
+@pytest.mark.parametrize("end", ["", "\n", "\n\n"])
+@pytest.mark.parametrize(("ward", "line"), [("w0", 2503), ('"w\n0"', 2504)])
+def test_a_line_is_known_whether_or_not_each_is_a_row(tmp_path, end, ward, line):
+    lines = FRAME.to_csv(index=False).splitlines()
+    lines[2500], lines[9] = "old," + lines[2500].partition(",")[2], lines[9].replace("w0", ward)
+    with pytest.raises(InputError, match=f"line {line}, column 'age': 'old' is not a number"):
+        read(write(tmp_path / "rows", "\n".join(["Patients", "", *lines]) + end))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"drop": "ward"}, {"holdout": 0.3}, {"formula": "outcome ~ age * city", "target": None}, {"split": "label"}],
+)
+def test_rows_by_agent_are_those_in_the_order_of_the_file(tmp_path, options):
+    path = write(tmp_path / "rows", FRAME.assign(w=FRAME.index % 7, shift=FRAME.index / 3000).to_csv(index=False))
+    options = {"target": "outcome", "weight_column": "w", "offset_column": "shift", **options}
+    plain, ordered = (read_beside(Sites(), [], path, by_agent=by_agent, **options)[0] for by_agent in (False, True))
+    assert (np.diff(plain.training.agents) < 0).any()
+    for part in ("training", "held_out"):
+        expected = (rows := getattr(plain, part))[np.argsort(rows.agents, kind="stable")]
+        for name, found in vars(getattr(ordered, part)).items():
+            assert np.array_equal(dense(found), dense(getattr(expected, name))), name
 
 
 def test_a_late_decimal_comma_among_points_is_found(tmp_path):

@@ -22,6 +22,8 @@ from torchdual import threads
 from torchdual.objectives.linear import measures, passes
 from torchdual.objectives.linear.duality import RowDuality
 from torchdual.objectives.rows import batches, matrix, source
+from torchdual.objectives.rows.shards import distinct
+from torchdual.sparse import SparseMatrix
 
 
 @pytest.fixture(params=["kept", "read anew"])
@@ -140,15 +142,18 @@ def test_neither_dealing_nor_centring_copies_the_rows(monkeypatch, sparse):
 
 @pytest.mark.parametrize("classes", [2, 7])
 @pytest.mark.parametrize("likeness", [1, 1e-4])
-def test_float32_hessians_steer_but_never_prove(monkeypatch, classes, likeness):
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_float32_hessians_steer_but_never_prove(monkeypatch, classes, likeness, form):
     X, y = table(600, classes)
     X += np.random.default_rng(0).random(X.shape)
     X[:, 1] = X[:, 0] + likeness * X[:, 1]
     kinds, measure, at_once = [], passes.LinearPasses._measure, RowDuality.at_once
     monkeypatch.setattr(passes, "QUICK_FROM", 0)
+    monkeypatch.setattr(matrix, "SPARSE_BELOW", 2 * (form is sp.csr_array))
+    monkeypatch.setattr(matrix, "KEPT", 1000)
     monkeypatch.setattr(passes.LinearPasses, "_measure", lambda *a: kinds.append(a[-1]) or measure(*a))
     monkeypatch.setattr(RowDuality, "at_once", lambda *a: kinds.append("proof") or at_once(*a))
-    result = td.fit(td.Newton(td.Logistic(td.split(X, y, 3), l2=1e-9), "ring"))
+    result = td.fit(td.Newton(td.Logistic(td.split(form(X), y, 3), l2=1e-9), "ring"))
     pooled = LogisticRegression(C=1e9 / 600, solver="newton-cholesky", tol=1e-12).fit(X, y)
     scores = np.c_[X, np.ones(600)] @ result.model.view(-1, 6).numpy().T
     assert_close(
@@ -158,6 +163,23 @@ def test_float32_hessians_steer_but_never_prove(monkeypatch, classes, likeness):
     assert td.fit(td.Newton(td.Logistic(td.split(*at_zero, 3), l2=1), "ring")).converged
     assert kinds[0] == "total_quick_hessian"
     assert {before for before, kind in itertools.pairwise(kinds) if kind == "proof"} == {"total_hessian"}
+
+
+@pytest.mark.parametrize("by_torch", [False, True])
+def test_some_sparse_rows_are_made_dense_and_scaled(by_torch):
+    X, factors = table(30)[0], torch.linspace(-1, 1, 12, dtype=torch.float64, requires_grad=by_torch)
+    rows = SparseMatrix(sp.csr_array(X))
+    assert_close(rows.dense(7, 19, factors), torch.tensor(X[7:19]) * factors[:, None])
+    assert_close(rows.dense(0, 30), torch.tensor(X))
+
+
+@pytest.mark.parametrize("dtype", [int, float, str, object])
+def test_labels_that_a_sample_misses_are_found(dtype):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        labels = (rng.zipf(3, rng.choice([0, 5, 5000])) * rng.choice([-1, 1])).astype(dtype)
+        for ours, theirs in zip(distinct(labels), np.unique(labels, return_inverse=True), strict=True):
+            assert np.array_equal(ours, theirs)
 
 
 UNDER_A_LIMIT = """
