@@ -8,6 +8,7 @@ import sys
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import connection
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from recipes.federation.setup import HOSPITALS
 from torchdual import cli
 
 CUT_SECONDS, PATIENCE = 10, 120
+ONE_POLL = threading.Lock()
+"""Starting a process polls all others. Of two threads that poll one as it ends, the second reads the exit code 255."""
 
 
 def _train(log: Path, *words: object) -> None:
@@ -46,16 +49,23 @@ class Run:
     def start(self, site: str, *flags: str) -> None:
         words = [*setup.identity_flags(self.federation, site), "--checkpoint-seconds=0", "--timeout=60", *flags]
         words += [f"--out={self.folder / site}", *([f"--listen={self.ports[site]}"] if site in self.ports else [])]
-        self.sites[site] = setup.fork(_train, self.folder / f"{site}.log", self.files[site], *setup.HEART, *words)
+        with ONE_POLL:
+            self.sites[site] = setup.fork(_train, self.folder / f"{site}.log", self.files[site], *setup.HEART, *words)
+
+    def wait(self, site: str) -> int | None:
+        """The site's exit code, or None if it takes too long."""
+        connection.wait([self.sites[site].sentinel], PATIENCE)
+        with ONE_POLL:
+            return self.sites[site].exitcode
 
     def finish(self) -> np.ndarray:
         """Every site's model, or NaN after a failure."""
-        for process in self.sites.values():
-            process.join(PATIENCE)
+        codes = {site: self.wait(site) for site in self.sites}
         for relay in self.relays:
             relay.close()
-        if failed := [site for site, process in self.sites.items() if process.exitcode != 0]:
-            print(*(f"{site}: {(self.folder / f'{site}.log').read_text()[-400:]}" for site in failed), sep="\n")
+        if failed := [site for site, code in codes.items() if code != 0]:
+            for site in failed:
+                print(f"{site} ended with {codes[site]}: {(self.folder / f'{site}.log').read_text()[-400:]}")
             return np.full(1, np.nan)
         return np.array([td.load(self.folder / site).result_.model.numpy() for site in HOSPITALS])
 
@@ -79,7 +89,7 @@ def disturb(run: Run, kind: str, rng: random.Random, whole: int) -> tuple[str, n
     if not happened.wait(PATIENCE):
         return "nothing happened", np.full(1, np.nan)
     if kind == "kill":
-        run.sites[victim].join()
+        run.wait(victim)
         run.start(victim, "--resume")
     what = victim if kind == "kill" else "silently" if silently else "with a reset"
     return f"{kind} {what} after {moment:.0%} of the bytes", run.finish()
