@@ -16,11 +16,12 @@ from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
 from torchdual.estimators.drop_in import Count, Penalty, classifier_penalty, require
 from torchdual.estimators.likelihoods import Likelihood
-from torchdual.estimators.metrics import best_class, metric_for
+from torchdual.estimators.metrics import metric_for
 from torchdual.estimators.own.estimator import Personalizable
 from torchdual.network import current_sites
 from torchdual.network.dialogue import Dialogue, alongside, named, total
 from torchdual.objectives import Logistic, SquaredHinge
+from torchdual.objectives.linear.classification import best_class
 from torchdual.objectives.linear.objective import LinearObjective
 from torchdual.objectives.rows.agreement import AgreedRows, Needs
 
@@ -119,7 +120,7 @@ class DualClassifier(ClassifierMixin, DualEstimator):
 
     def predict(self, X: Any, *, offset: Any = None, agents: Any = None) -> np.ndarray:
         scores = self.decision_function(X, offset=offset, agents=agents)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+        return self.classes_[best_class(scores.reshape(len(scores), -1))]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, agents: Any = None) -> float:
         """The accuracy."""

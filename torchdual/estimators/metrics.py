@@ -8,7 +8,7 @@ from scipy.special import log_expit, log_softmax
 
 from torchdual.network import Sites
 from torchdual.network.dialogue import Dialogue, total
-from torchdual.objectives.linear.classification import ordered_pairs
+from torchdual.objectives.linear.classification import best_class, ordered_pairs
 
 BINS = 4096
 """Of the histograms behind the AUC of sites without masks. Scores in one bin count as tied."""
@@ -45,11 +45,6 @@ def ratio(totals: np.ndarray) -> float:
 
 def mean_of(of: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Metric:
     return Metric(lambda u, y, w: np.array([w @ of(u, y), w.sum()]), ratio)
-
-
-def best_class(scores: np.ndarray) -> np.ndarray:
-    """The number of each row's predicted class. A single score is that of the second of two."""
-    return (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)
 
 
 def _log_likelihoods(scores: np.ndarray, y: np.ndarray) -> np.ndarray:

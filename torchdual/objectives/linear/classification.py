@@ -20,6 +20,11 @@ NEVER = -1000.0
 """A score whose exponential is zero."""
 
 
+def best_class(scores: np.ndarray) -> np.ndarray:
+    """Each row's predicted class number, from ``(rows, outputs)``. A single score is that of the second of two."""
+    return (scores[:, 0] > 0).astype(int) if scores.shape[1] == 1 else scores.argmax(1)
+
+
 def ordered_pairs(scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weight of the pairs of a negative and a positive row that are in order, with half for a tie, and of all."""
     levels, ranks = np.unique(scores[:, -1], return_inverse=True)
@@ -60,8 +65,7 @@ class LinearClassifier(LinearObjective):
         scores, own = self._decision(model, X), as_matrix(y).reshape(-1, 1) == self.classes
         if len(own) != len(scores):
             raise InputError(f"the validation data has {len(scores)} rows, but {len(own)} labels")
-        chosen = scores.argmax(1) if self.outputs > 1 else (scores[:, 0] > 0).astype(int)
-        found = {"accuracy": float(own[np.arange(len(own)), chosen].mean())}
+        found = {"accuracy": float(own[np.arange(len(own)), best_class(scores)].mean())}
         if own.any(1).all():
             losses = self.loss.value(torch.from_numpy(scores), torch.from_numpy(self._targets(own)))
             found["loss"] = float(losses.sum(1).mean())

@@ -108,7 +108,8 @@ def groups(objections: np.ndarray, sizes: np.ndarray) -> list[list[int]]:
             DataWarning,
             stacklevel=2,
         )
-        found = [_grow(column, allowed | allowed.T, sizes) for column in range(len(sizes))]
+        allowed = allowed | allowed.T
+        found = [_grow(column, allowed, sizes) for column in range(len(sizes))]
     return [list(group) for group in sorted({tuple(sorted(group)) for group in found}) if len(group) > 1]
 
 
