@@ -38,7 +38,20 @@ if hasattr(td, "Newton"):
         "lasso-cv": (lambda: td.DualLassoCV(alphas=3, cv="site"), X, TARGETS),
         "elastic-net-cv": (lambda: td.DualElasticNetCV(alphas=3, cv="site"), X, TARGETS),
     }
-SUMMARIZED = ("unpenalised", "least-squares", "poisson", "gamma", "tweedie", "cox")
+if hasattr(td, "DualBinomialRegressor"):
+    PRIVACY = td.Privacy(1.0, bounds=(-3, 3), classes=[0, 1])
+    FITS |= {
+        "binomial": (lambda: td.DualBinomialRegressor(C=np.inf), X, COUNTS % 4 / 3),
+        "poisson-cv": (lambda: td.DualPoissonRegressorCV(alphas=3, cv=3), X, COUNTS),
+        "gamma-cv": (lambda: td.DualGammaRegressorCV(alphas=3, cv=3), X, AMOUNTS),
+        "tweedie-cv": (lambda: td.DualTweedieRegressorCV(alphas=3, cv=3, power=1.5), X, COUNTS),
+        "cox-cv": (lambda: td.DualCoxRegressorCV(alphas=3, cv=3), X, TIMES),
+        "fixed-effects": (lambda: td.DualPoissonRegressor(alpha=0, site_effects="fixed"), X, COUNTS),
+        "random-effects": (lambda: td.DualRidge(0.0, site_effects="random"), X, TARGETS + OWNERS),
+        "personal": (lambda: td.DualLogisticRegression(personal_penalty="auto"), X, Y),
+        "private": (lambda: td.DualLogisticRegression(privacy=PRIVACY, n_agents=3), X, Y),
+    }
+SUMMARIZED = ("unpenalised", "least-squares", "poisson", "gamma", "tweedie", "cox", "binomial", "fixed-effects")
 UNDOCUMENTED = ("inference_", "has_offset_")
 COVARIANCES = ("model", "robust", "site")
 

@@ -13,7 +13,7 @@ from tests.released.problems import OWNERS, close
 
 KEPT = {
     f"{release}-{name}": {"name": name, **kept}
-    for release in ("a54786d", "4593ec0")
+    for release in ("a54786d", "4593ec0", "32510f5")
     for name, kept in pickle.loads(gzip.decompress((FORMATS / f"estimators-{release}.pickle.gz").read_bytes())).items()
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -48,7 +48,7 @@ def require_the_same_answers(model, kept):
 
 def test_every_estimator_is_kept():
     kinds = {type(pickle.loads(kept["pickle"])).__name__ for kept in KEPT.values()}
-    assert len(kinds) == 13
+    assert len(kinds) == 18
     assert {kept["name"] for kept in KEPT.values() if "summaries" in kept} == set(SUMMARIZED)
 
 
@@ -58,7 +58,7 @@ def test_it_opens_whole_and_predicts(kept):
     require_all_of(kept["params"], plain(model.get_params()))
     require_the_same_answers(model, kept)
     assert type(model).__name__ in repr(model)
-    assert model.result_.converged
+    assert model.result_.status == ("private" if kept["name"] == "private" else "converged")
     close(model.to_linear().weight, np.atleast_2d(model.coef_), 0)
 
 
@@ -74,7 +74,9 @@ def test_it_is_cloned_and_fitted_again(kept):
     twin = clone(model)
     assert plain(twin.get_params()) == plain(model.get_params())
     assert not hasattr(twin, "coef_")
-    close(model.fit(rows, y, agents=OWNERS).coef_, kept["attributes"]["coef_"])
+    model.fit(rows, y, agents=OWNERS)
+    if kept["name"] != "private":  # its noise is new in every fit
+        close(model.coef_, kept["attributes"]["coef_"])
 
 
 def test_a_model_from_before_summaries_has_one_after_a_new_fit():
