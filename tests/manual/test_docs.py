@@ -1,0 +1,102 @@
+"""Every Python block of the manual runs as it stands. A page's blocks run in order, and share their names."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from recipes.federation.setup import free_addresses, write_federation
+from tests.processes import CONTEXT, PATIENCE
+from torchdual.cli import main
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MEMBERS = ("cleveland", "hungary", "zurich")
+"""The sites of the manual's federation. Its examples are written for the first."""
+
+
+def blocks(page, language="python|py"):
+    """Each block's source, after as many empty lines as make a traceback's numbers those of the page."""
+    text = page.read_text(encoding="utf-8")
+    return [
+        "\n" * text.count("\n", 0, found.start(2)) + re.sub(f"(?m)^{found[1]}", "", found[2])
+        for found in re.finditer(rf"(?ms)^( *)```(?:{language})\n(.*?)^\1```", text)
+    ]
+
+
+def write_tables(folder, seed):
+    """The files that stand for the reader's own."""
+    rng = np.random.default_rng(seed)
+    for name in ("a.csv", "b.csv", "new.csv", "mine.csv"):
+        age, dose = rng.normal(60, 10, 80), rng.normal(size=80)
+        outcome = (dose + rng.logistic(size=80) > 0).astype(int)
+        pd.DataFrame({"age": age, "dose": dose, "outcome": outcome}).to_csv(folder / name, index=False)
+
+
+def as_script(source, page, folder, environment):
+    os.chdir(folder)
+    os.environ.update(environment, GLOO_SOCKET_IFNAME="lo")
+    exec(compile(source, page, "exec"), scope := {"__name__": "__main__"})
+    result = scope["model"].result_
+    assert result.converged
+    assert result.run.trips > 0  # or the sites have each trained alone
+
+
+def at_three_sites(source, page, folder):
+    """Run a block that fits ``model`` in three processes, each in a folder with its own rows."""
+    federation, port = write_federation(folder, MEMBERS), free_addresses(1)[0].split(":")[1]
+    sites = []
+    for rank, name in enumerate(MEMBERS):
+        (home := folder / name).mkdir(exist_ok=True)
+        write_tables(home, rank)
+        for shared in (federation, folder / "keys"):
+            if not (home / shared.name).exists():
+                (home / shared.name).symlink_to(shared)
+        torchrun = {"RANK": str(rank), "WORLD_SIZE": "3", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
+        job = source.replace(MEMBERS[0], name), str(page), home, {} if "td.join(" in source else torchrun
+        sites.append(CONTEXT.Process(target=as_script, args=job))
+        sites[-1].start()
+    try:
+        for site in sites:
+            site.join(PATIENCE)
+            assert site.exitcode == 0
+    finally:
+        for site in sites:
+            site.kill()
+
+
+def run_page(page, folder):
+    write_tables(folder, 0)
+    scope = {"__name__": "__main__"}
+    for source in blocks(page):
+        if "td.join(" in source or "init_process_group(" in source:
+            at_three_sites(source, page, folder)
+        else:
+            exec(compile(source, page, "exec"), scope)
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:stopped. a callback")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_a_pages_blocks_run(page, tmp_path):
+    run_page(page, tmp_path)
+
+
+def test_the_commands_of_getting_started_run_on_the_files_that_it_writes(tmp_path):
+    run_page(page := ROOT / "docs/getting-started.md", tmp_path)
+    commands = re.findall(r"(?m)^torchdual (.*)", "".join(blocks(page, "sh")))
+    assert [main(shlex.split(command)) for command in commands] == [0, 0]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`(\w+/[\w/]*(?:\.py|\.ipynb))`", page.read_text(encoding="utf-8"))
+    assert not [path for path in paths if not ((ROOT / path).exists() or (ROOT / "torchdual" / path).exists())]
