@@ -13,10 +13,10 @@ from sklearn.metrics import roc_auc_score
 import torchdual as td
 from recipes.federation.setup import write_federation
 from tests.curious import CURIOUS, federated, is_among, square
+from tests.federation.test_federation_parts import masked_sum
 from tests.federations import at_sites, succeeded
 from tests.reference import classification
 from tests.tables import patients, write
-from tests.federation.test_federation_parts import masked_sum
 from torchdual.estimators import classifiers, metrics
 from torchdual.federation import masks
 

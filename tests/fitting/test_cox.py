@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import torchdual as td
-from tests.tables import report, write
 from tests.fitting.test_summary import VOTES, uneven
+from tests.tables import report, write
 from torchdual.objectives import Objective
 from torchdual.objectives.cox.objective import Cox
 

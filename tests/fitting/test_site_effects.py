@@ -18,8 +18,8 @@ from recipes.federation.setup import write_federation
 from tests.federations import at_sites, succeeded
 from tests.tables import report, run
 from torchdual.estimators.own import random
-from torchdual.objectives.own.intercepts import OwnIntercepts
-from torchdual.objectives.own.weights import OwnWeights
+from torchdual.objectives.personal.intercepts import OwnIntercepts
+from torchdual.objectives.personal.weights import OwnWeights
 from torchdual.objectives.quadratic import DenseQuadratic
 
 CLINICS = Path(__file__).parents[1] / "inputs/clinics.csv"
@@ -156,7 +156,7 @@ def test_the_bound_is_never_below_the_true_gap(kind, precision, monkeypatch):
     X, y, sites = grouped("logistic")
     shards = [(X[sites == k], y[sites == k]) for k in range(6)]
     best = td.fit(td.DualFGM(kind(td.Logistic(shards, l2=0.01), 0.01 * (kind is OwnWeights)), "ring"), tol=1e-13)
-    monkeypatch.setattr("torchdual.objectives.own.objective.PRECISION", precision)
+    monkeypatch.setattr("torchdual.objectives.personal.objective.PRECISION", precision)
     for distance in (0, 1e-3, 0.1):
         objective = kind(td.Logistic(shards, l2=0.01), 0.01 * (kind is OwnWeights))
         point = best.model + distance * torch.tensor([1, -1, 1, 1])

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import torchdual as td
 from recipes.sweep.__main__ import try_one
-from tests.reference import classification, logistic_gap, models_of
 from tests.network.test_faults import public  # noqa: F401
+from tests.reference import classification, logistic_gap, models_of
 from tests.threads import on_threads
 from torchdual.data.splits import deal
 from torchdual.network import meeting, quantizers

@@ -13,8 +13,8 @@ import torch
 import torchdual as td
 from recipes.federation.setup import write_federation
 from tests.curious import federated
-from tests.federations import at_sites, succeeded
 from tests.federation.test_federation_failures import ring
+from tests.federations import at_sites, succeeded
 from tests.threads import on_threads
 from torchdual.federation.masks import Masks
 from torchdual.network import Sites

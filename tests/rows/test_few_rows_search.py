@@ -10,8 +10,8 @@ import scipy.sparse as sp
 import torchdual as td
 from tests.curious import federated
 from torchdual.estimators import cross_validation
-from torchdual.objectives.rows import scattered
-from torchdual.objectives.rows.profile import Profile
+from torchdual.rows import scattered
+from torchdual.rows.profile import Profile
 
 
 def invent(rng):

@@ -21,8 +21,8 @@ import torchdual as td
 from torchdual import threads
 from torchdual.objectives.linear import measures, passes
 from torchdual.objectives.linear.duality import RowDuality
-from torchdual.objectives.rows import batches, matrix, source
-from torchdual.objectives.rows.shards import distinct
+from torchdual.rows import batches, matrix, source
+from torchdual.rows.shards import distinct
 from torchdual.sparse import SparseMatrix
 
 

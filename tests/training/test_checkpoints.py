@@ -1,4 +1,7 @@
-"""Checkpoints in one process. ``python -m tests.training.test_checkpoints`` writes the stored example of the current format."""
+"""Checkpoints in one process.
+
+``python -m tests.training.test_checkpoints`` writes the stored example of the current format.
+"""
 
 import errno
 import os

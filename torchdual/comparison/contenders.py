@@ -17,8 +17,8 @@ from torchdual.comparison.split import Split
 from torchdual.data.splits import group
 from torchdual.estimators.gain import _alone
 from torchdual.graph import Graph, spanning_tree
-from torchdual.objectives.rows.agreement import agree
 from torchdual.optim.baselines import FedAvg, FedProx, Scaffold
+from torchdual.rows.agreement import agree
 
 MOST_TRIALS = 20
 """Enough halvings or doublings to move the step by a factor of 100,000."""

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
 from torchdual.errors import InputError
 from torchdual.estimators.scoring import own_score
-from torchdual.objectives.rows.loaders import read_loaders
-from torchdual.objectives.rows.shards import Shards, read_shards, validation_features
+from torchdual.rows.loaders import read_loaders
+from torchdual.rows.rows import Rows
+from torchdual.rows.shards import Shards, read_shards, validation_features
 from torchdual.training.validation import is_by_agent
 
 HOLDOUT = 0.3
@@ -21,8 +21,8 @@ HOLDOUT = 0.3
 class Split:
     """All agents' training rows, and for each agent the rows that it is ``judged`` on."""
 
-    training: Examples
-    judged: list[Examples]
+    training: Rows
+    judged: list[Rows]
 
     @classmethod
     def of(cls, shards: Any, validation: Any, seed: int) -> "Split":
@@ -54,13 +54,13 @@ class Split:
         return [own_score(model, rows) for rows in self.judged]
 
 
-def _examples(data: Shards) -> Examples:
+def _examples(data: Shards) -> Rows:
     y = data.targets[:, 0] if data.targets.shape[1:] == (1,) else data.targets
     owners = np.repeat(np.arange(len(data.counts)), data.counts)
-    return Examples(data.features, y, data.weights, owners, offsets=data.offsets)
+    return Rows(data.features, y, data.weights, owners, offsets=data.offsets)
 
 
-def _read_validation(validation: Any, training: Shards, nothing: Examples) -> Examples:
+def _read_validation(validation: Any, training: Shards, nothing: Rows) -> Rows:
     """Rows that are for all agents get the owner −1."""
     if (by_agent := is_by_agent(validation)) and len(validation) != len(training.counts):
         raise InputError(

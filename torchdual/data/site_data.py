@@ -11,7 +11,6 @@ import numpy as np
 from torchdual.data import limits
 from torchdual.data.agree.loading import Dataset
 from torchdual.data.agree.plan import GRAPH_DIGEST, RANK, File, Plan, localize
-from torchdual.data.dataset import Examples
 from torchdual.data.formats.reading import release_memory
 from torchdual.data.schema import Sample, Schema, warn
 from torchdual.data.splits import group
@@ -20,6 +19,7 @@ from torchdual.errors import InputError
 from torchdual.graph import Graph
 from torchdual.network import Sites, current_sites
 from torchdual.network.dialogue import Dialogue, Question
+from torchdual.rows.rows import Rows
 from torchdual.text import counted
 
 __all__ = ["RANK", "SiteData", "labelled_rows", "localize", "read_beside", "read_sites"]
@@ -33,11 +33,11 @@ class SiteData:
 
     schema: Schema
     """How columns become features; ``schema.transform(path)`` encodes a new file."""
-    training: Examples
-    held_out: Examples
+    training: Rows
+    held_out: Rows
     holdout: float
     """The share of each agent's rows that is held out."""
-    test: Examples | None
+    test: Rows | None
     """The rows of the file ``test``, which belong to no agent."""
     shared_test: bool
     """Whether every site holds the same ``test`` rows."""
@@ -69,7 +69,7 @@ class SiteData:
         return group(rows.agents - self.agents.start, len(self.agents), *arrays)
 
     @property
-    def unseen(self) -> Examples:
+    def unseen(self) -> Rows:
         """The rows to score on: those of ``test``, or else the held-out ones."""
         return self.held_out if self.test is None else self.test
 
@@ -241,7 +241,7 @@ def _complete(rows: Dataset, graph: Graph, plan: Plan, sites: Sites, *, check_me
     )
 
 
-def _test_rows(data: Dataset, path: str, dialect: Dialect) -> Examples:
+def _test_rows(data: Dataset, path: str, dialect: Dialect) -> Rows:
     sample = data.schema.sample(path, dialect)
     if not len(sample.y):
         raise InputError(f"{path} has no value of the target {data.schema.target.name!r} to score by")
@@ -250,7 +250,7 @@ def _test_rows(data: Dataset, path: str, dialect: Dialect) -> Examples:
     return labelled_rows(sample)
 
 
-def labelled_rows(sample: Sample) -> Examples:
+def labelled_rows(sample: Sample) -> Rows:
     """The rows that have a target. They belong to no agent."""
     offsets, n_rows = None if sample.offsets is None else sample.offsets[sample.labelled], len(sample.y)
-    return Examples(sample.X[sample.labelled], sample.y, np.ones(n_rows), np.full(n_rows, -1), offsets=offsets)
+    return Rows(sample.X[sample.labelled], sample.y, np.ones(n_rows), np.full(n_rows, -1), offsets=offsets)

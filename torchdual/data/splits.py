@@ -7,7 +7,7 @@ import torch
 
 from torchdual.checks import one_of, positive, whole_number
 from torchdual.errors import InputError
-from torchdual.objectives.rows.shards import as_matrix, by_owner
+from torchdual.rows.shards import as_matrix, by_owner
 
 SPLITS = ("random", "label", "dirichlet")
 QUANTILES = 10

@@ -29,12 +29,12 @@ from torchdual.estimators.weights import agree_weights
 from torchdual.graph import Graph
 from torchdual.network import Sites, alone, current_sites
 from torchdual.network.dialogue import Dialogue, Question, asking
-from torchdual.objectives.rows.agreement import AgreedRows, Needs, agree_names, agree_totals, read_rows
-from torchdual.objectives.rows.allowed import admit_shard
-from torchdual.objectives.rows.few_targets import Merges
-from torchdual.objectives.rows.shards import Dealt, column_names, validation_features
 from torchdual.optim import SOLVERS, DecentralizedOptimizer
 from torchdual.optim.base import agree_start
+from torchdual.rows.agreement import AgreedRows, Needs, agree_names, agree_totals, read_rows
+from torchdual.rows.allowed import admit_shard
+from torchdual.rows.few_targets import Merges
+from torchdual.rows.shards import Dealt, column_names, validation_features
 from torchdual.text import listing
 from torchdual.threads import computing
 from torchdual.training import Result, Status

@@ -15,7 +15,7 @@ from torchdual.estimators.regressors import DualRegressor, elastic
 from torchdual.network import Sites
 from torchdual.network.dialogue import Dialogue, total
 from torchdual.objectives.linear.binomial import Binomial, require_proportions
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
+from torchdual.rows.agreement import AgreedRows, Needs
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

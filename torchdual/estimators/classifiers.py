@@ -23,7 +23,7 @@ from torchdual.network.dialogue import Dialogue, alongside, named, total
 from torchdual.objectives import Logistic, SquaredHinge
 from torchdual.objectives.linear.classification import best_class
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
+from torchdual.rows.agreement import AgreedRows, Needs
 
 
 def _class_totals(rows: AgreedRows) -> dict[Any, float]:

@@ -20,8 +20,8 @@ from torchdual.estimators.metrics import FOR_CLASSES, FOR_NUMBERS, Metric, metri
 from torchdual.estimators.paths import FoldedRows, search
 from torchdual.estimators.regressors import DualElasticNet, DualLasso, DualRidge, SquaresBase, elastic, strength
 from torchdual.network import Sites
-from torchdual.objectives.rows.agreement import AgreedRows
 from torchdual.optim import DecentralizedOptimizer
+from torchdual.rows.agreement import AgreedRows
 from torchdual.training.loop import train
 from torchdual.training.tensorboard import log_curve
 

@@ -20,7 +20,7 @@ from torchdual.objectives import LeastSquares
 from torchdual.objectives.linear.families import HalfDeviance, Tweedie, require_in_range
 from torchdual.objectives.linear.losses import Squared
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
+from torchdual.rows.agreement import AgreedRows, Needs
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

@@ -28,8 +28,8 @@ from torchdual.estimators.survival import DualCoxRegressor, concordant_pairs
 from torchdual.network import Sites
 from torchdual.objectives.cox.objective import Cox, strata_of
 from torchdual.objectives.linear.families import HalfDeviance
-from torchdual.objectives.rows.agreement import AgreedRows
 from torchdual.optim import DecentralizedOptimizer
+from torchdual.rows.agreement import AgreedRows
 
 LEAST_RATIO = 0.01
 """No L2 penalty makes every coefficient zero, so its path starts where that of this L1 share would."""

@@ -10,10 +10,10 @@ from torchdual.estimators.folds import Fold
 from torchdual.estimators.inputs import Training
 from torchdual.network import cells
 from torchdual.network.dialogue import Dialogue, Question, total
-from torchdual.objectives.rows import rule
-from torchdual.objectives.rows.agreement import AgreedRows
-from torchdual.objectives.rows.few_columns import leave_out_columns, take_census
-from torchdual.objectives.rows.few_targets import numbers_profile
+from torchdual.rows import rule
+from torchdual.rows.agreement import AgreedRows
+from torchdual.rows.few_columns import leave_out_columns, take_census
+from torchdual.rows.few_targets import numbers_profile
 
 MOST_MERGED = 10
 """The most folds that are tried when those that were asked for are too small."""

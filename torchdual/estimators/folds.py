@@ -12,7 +12,7 @@ from torchdual.data.splits import group
 from torchdual.errors import InputError
 from torchdual.estimators.inputs import Training
 from torchdual.network import Sites
-from torchdual.objectives.rows import rule
+from torchdual.rows import rule
 
 Fold = tuple[np.ndarray, np.ndarray]
 """How often each row is in the training part, and in the scored part."""

@@ -12,14 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import clone, is_classifier
 
-from torchdual.data.dataset import Examples, rows_where
 from torchdual.data.site_data import SiteData
 from torchdual.errors import ConvergenceWarning, InputError
 from torchdual.estimators import DualLogisticRegression, DualRidge
 from torchdual.estimators.plain_shards import ShardData, as_data
 from torchdual.estimators.scoring import own_score
 from torchdual.network import alone
-from torchdual.objectives.rows.shards import distinct
+from torchdual.rows.rows import Rows, rows_where
+from torchdual.rows.shards import distinct
 
 ALONE_TOL = 1e-6
 """Enough for the three digits of a score."""
@@ -81,7 +81,7 @@ def _gains(model: Any, data: SiteData | ShardData, seconds: float | None) -> lis
     return [SiteGain(**entry) for theirs in data.sites.share(list(map(asdict, entries))) for entry in theirs]
 
 
-def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: float) -> tuple[float | None, str]:
+def _alone(joint: Any, own: Rows, judged: Rows, steps: int | None, end: float) -> tuple[float | None, str]:
     """The score on ``judged`` of the joint model's settings trained on ``own``, and how that training ended."""
     weights = getattr(joint, "class_weight", None)
     ignored = [label for label, weight in weights.items() if not weight] if isinstance(weights, dict) else []
@@ -122,7 +122,7 @@ def _alone(joint: Any, own: Examples, judged: Examples, steps: int | None, end: 
     return score, CUT_SHORT if result.status in ("max_rounds", "stopped") else str(result.status)
 
 
-def _fit_directly(joint: Any, size: int, own: Examples) -> Any:
+def _fit_directly(joint: Any, size: int, own: Rows) -> Any:
     """scikit-learn's fit of the same model if it is small and has an L2 penalty, and otherwise None.
 
     Setting up a network of one agent takes several times as long as such a fit, and there may be dozens to make.

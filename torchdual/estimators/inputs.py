@@ -8,8 +8,8 @@ import torch
 from torchdual.errors import InputError
 from torchdual.estimators.agents import Assignment
 from torchdual.estimators.weights import Weighing
-from torchdual.objectives.rows.agreement import AgreedRows
-from torchdual.objectives.rows.shards import as_matrix
+from torchdual.rows.agreement import AgreedRows
+from torchdual.rows.shards import as_matrix
 from torchdual.training.plan import Plan
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
 from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
-from torchdual.objectives.rows.allowed import admit_shard
-from torchdual.objectives.rows.loaders import read_loaders
-from torchdual.objectives.rows.shards import read_shards, validation_features
+from torchdual.rows.allowed import admit_shard
+from torchdual.rows.loaders import read_loaders
+from torchdual.rows.rows import Rows
+from torchdual.rows.shards import read_shards, validation_features
 from torchdual.training.validation import is_by_agent
 
 
@@ -21,17 +21,17 @@ from torchdual.training.validation import is_by_agent
 class ShardData:
     """The attributes of ``SiteData`` that scoring reads."""
 
-    training: Examples
-    held_out: Examples
+    training: Rows
+    held_out: Rows
     holdout: bool
-    test: Examples | None
+    test: Rows | None
     agents: Sequence[Any]
     names: dict[Any, str]
     sites: Sites
     shared_test: bool = False
 
     @property
-    def unseen(self) -> Examples:
+    def unseen(self) -> Rows:
         return self.held_out if self.test is None else self.test
 
 
@@ -68,7 +68,7 @@ def _agents(model: Any, count: int) -> list[Any]:
     return model.agents_.tolist()
 
 
-def _examples(model: Any, shards: Sequence[Any]) -> Examples:
+def _examples(model: Any, shards: Sequence[Any]) -> Rows:
     columns = list(model.feature_names_in_) if hasattr(model, "feature_names_in_") else None
     for shard in (shards := read_loaders(shards)):
         admit_shard(shard, current_sites().guards)
@@ -76,4 +76,4 @@ def _examples(model: Any, shards: Sequence[Any]) -> Examples:
     data = read_shards(shards, several_targets=True)
     y = data.targets[:, 0] if data.targets.shape[1:] == (1,) else data.targets
     owners = np.repeat(np.arange(len(shards)), data.counts)
-    return Examples(data.features, y, data.weights, owners, offsets=data.offsets)
+    return Rows(data.features, y, data.weights, owners, offsets=data.offsets)

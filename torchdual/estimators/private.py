@@ -18,11 +18,11 @@ from torchdual.estimators.jobs import joint_fit
 from torchdual.estimators.regressors import DualRidge, strength
 from torchdual.graph import Graph, as_graph
 from torchdual.network import Sites, current_sites
-from torchdual.objectives.rows.shards import column_names
 from torchdual.privacy.method import STEPS
 from torchdual.privacy.rows import bound
 from torchdual.privacy.run import PrivateRun
 from torchdual.privacy.settings import Privacy, Spent
+from torchdual.rows.shards import column_names
 from torchdual.text import listing
 from torchdual.training import Result, Status
 

@@ -19,7 +19,7 @@ from torchdual.estimators.own.estimator import Personalizable
 from torchdual.network.dialogue import Dialogue, total
 from torchdual.objectives import LeastSquares
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
+from torchdual.rows.agreement import AgreedRows, Needs
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

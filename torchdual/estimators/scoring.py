@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from torchdual.data.dataset import Examples
 from torchdual.data.site_data import SiteData
 from torchdual.estimators.plain_shards import ShardData, as_data
 from torchdual.network import Sites, cells, using
 from torchdual.network.dialogue import Dialogue, named
-from torchdual.objectives.rows import rule
+from torchdual.rows import rule
+from torchdual.rows.rows import Rows
 
 
 class Scores(NamedTuple):
@@ -60,24 +60,24 @@ def _score(model: Any, data: SiteData | ShardData) -> Scores:
     return Scores(**found)
 
 
-def _as_trained(model: Any, rows: Examples, sites: Sites) -> Examples:
+def _as_trained(model: Any, rows: Rows, sites: Sites) -> Rows:
     """The training ``rows``, such that their scores less the objective cannot be those of a few of them."""
     rows = replace(rows, y=model._merges.apply(rows.y))
     return rows[rows.weights > 0] if cells.is_short((rows.weights == 0).sum(), sites) else rows
 
 
-def own_score(model: Any, rows: Examples) -> float | None:
+def own_score(model: Any, rows: Rows) -> float | None:
     """The estimator's score on ``rows``. None without rows."""
     with np.errstate(all="ignore"):
         return _if_finite(model._own_score(_decide(model, rows), rows))
 
 
-def _judge(model: Any, rows: Examples) -> Dialogue[dict[str, float | None]]:
+def _judge(model: Any, rows: Rows) -> Dialogue[dict[str, float | None]]:
     figures = yield from model._judge(_decide(model, rows), rows)
     return {name: _if_finite(value) for name, value in figures.items()}
 
 
-def _decide(model: Any, rows: Examples) -> np.ndarray:
+def _decide(model: Any, rows: Rows) -> np.ndarray:
     """``(rows, outputs)``: the model's scores."""
     is_named = hasattr(model, "feature_names_in_") and not sp.issparse(rows.X)  # the columns are in its order by now
     X = pd.DataFrame(rows.X, columns=model.feature_names_in_) if is_named else rows.X

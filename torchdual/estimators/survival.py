@@ -13,8 +13,8 @@ from torchdual.estimators.likelihoods import Likelihood, PartialLikelihood
 from torchdual.estimators.regressors import elastic
 from torchdual.network.dialogue import Dialogue, total
 from torchdual.objectives.cox.objective import COLUMNS, Cox
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
-from torchdual.objectives.rows.shards import as_matrix, column_names
+from torchdual.rows.agreement import AgreedRows, Needs
+from torchdual.rows.shards import as_matrix, column_names
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

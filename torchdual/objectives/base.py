@@ -13,7 +13,7 @@ from torchdual.objectives.autograd import pull_back
 from torchdual.objectives.centring import Coordinates
 from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.linear.softmax import SoftmaxLayer
-from torchdual.objectives.rows.loaders import read_validation
+from torchdual.rows.loaders import read_validation
 from torchdual.threads import computing
 
 Operator = Callable[[Tensor], Tensor]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdual.checks import positive
 from torchdual.errors import InputError
-from torchdual.objectives.rows.objective import RowObjective
+from torchdual.objectives.row_objective import RowObjective
 from torchdual.optim.base import DecentralizedOptimizer
 from torchdual.optim.function_class import FunctionClass
 from torchdual.optim.method import Method, Problem, Start

@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, Dataset
 from torchdual.errors import InputError
 from torchdual.objectives import Objective
 from torchdual.objectives.linear.objective import RESOLVED, LinearObjective
-from torchdual.objectives.own.objective import OwnParameters
-from torchdual.objectives.rows.loaders import is_loader, read_validation
-from torchdual.objectives.rows.shards import validation_features
+from torchdual.objectives.personal.objective import OwnParameters
+from torchdual.rows.loaders import is_loader, read_validation
+from torchdual.rows.shards import validation_features
 from torchdual.text import counted
 
 Scorer = Callable[[Tensor], Mapping[str, float]]

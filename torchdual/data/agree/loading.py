@@ -15,7 +15,6 @@ from torchdual.data.agree.gaps import rows_to_keep, select, usable_rows
 from torchdual.data.agree.header import common_header
 from torchdual.data.agree.survey import Layout, Survey, knowing
 from torchdual.data.agree.target import agree_target, merge
-from torchdual.data.dataset import Examples
 from torchdual.data.formats.reading import read_table
 from torchdual.data.formulas.formula import Formula
 from torchdual.data.formulas.terms import Terms
@@ -26,7 +25,8 @@ from torchdual.data.tables.header import Header, Roles, find
 from torchdual.data.tables.parsing import parse, replacements
 from torchdual.data.tables.table import Dialect, Findings, Table
 from torchdual.network.dialogue import Dialogue, alongside
-from torchdual.objectives.rows.shards import by_owner
+from torchdual.rows.rows import Rows
+from torchdual.rows.shards import by_owner
 
 
 class Dealer(NamedTuple):
@@ -65,8 +65,8 @@ class Dataset:
     """This site's rows, in the schema that all sites have agreed on."""
 
     schema: Schema
-    training: Examples
-    held_out: Examples
+    training: Rows
+    held_out: Rows
     n_rows: int
     """The training rows at all sites."""
     site_names: list[str] | None
@@ -181,13 +181,13 @@ def load(
     all_weights, agents, all_shifts = _stack(weights), _stack(owners), None if shifts[0] is None else _stack(shifts)
     is_weighted = header.weight is not None or header.trials is not None
 
-    def examples(parts: Sequence[dict[str, Column]], chosen: np.ndarray) -> Examples:
+    def examples(parts: Sequence[dict[str, Column]], chosen: np.ndarray) -> Rows:
         own, order = slice(None) if chosen.all() else chosen, None
         if recipe.by_agent and len(parts) == 1 and (np.diff(agents[own]) < 0).any():
             own = np.flatnonzero(chosen)[order := by_owner(agents[own], int(agents.max()) + 1)]
         X = _stack([schema.encode(part, Findings(), order) for part in parts])
         own_shifts = None if all_shifts is None else all_shifts[own]
-        return Examples(X, y[own], all_weights[own], agents[own], is_weighted, own_shifts)
+        return Rows(X, y[own], all_weights[own], agents[own], is_weighted, own_shifts)
 
     findings.notes = [*lines, agreed.describe(), *findings.notes, *of_features.notes]
     findings.warnings += [*of_times, *of_features.warnings, *survey.warnings]

@@ -17,11 +17,11 @@ from torchdual.estimators.own import fixed, random
 from torchdual.estimators.own.personal import choose_strength
 from torchdual.graph import Graph
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.own.intercepts import OwnIntercepts
-from torchdual.objectives.own.objective import OwnParameters
-from torchdual.objectives.own.weights import OwnWeights
-from torchdual.objectives.rows.agreement import Needs
+from torchdual.objectives.personal.intercepts import OwnIntercepts
+from torchdual.objectives.personal.objective import OwnParameters
+from torchdual.objectives.personal.weights import OwnWeights
 from torchdual.optim import DecentralizedOptimizer
+from torchdual.rows.agreement import Needs
 from torchdual.training import Result
 from torchdual.training.loop import train
 

@@ -13,7 +13,7 @@ from torchdual.estimators import inference
 from torchdual.estimators.likelihoods import Likelihood
 from torchdual.estimators.weights import Weighing
 from torchdual.objectives.linear.families import HalfDeviance
-from torchdual.objectives.own.intercepts import OwnIntercepts
+from torchdual.objectives.personal.intercepts import OwnIntercepts
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.text import counted, listing
 

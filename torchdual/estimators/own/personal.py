@@ -14,7 +14,7 @@ from torchdual.estimators.folds import draw_folds
 from torchdual.estimators.inputs import Agreement
 from torchdual.network import Sites, Traffic
 from torchdual.network.lanes import side_by_side
-from torchdual.objectives.own.weights import OwnWeights
+from torchdual.objectives.personal.weights import OwnWeights
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training import Status, fit
 

@@ -14,7 +14,7 @@ from torchdual.estimators.inference import Inference
 from torchdual.estimators.likelihoods import Likelihood
 from torchdual.estimators.weights import Weighing
 from torchdual.network.wire import Message, flatten, unflatten
-from torchdual.objectives.own.marginal import Criterion, Expansion, Laplace, Restricted, whitening
+from torchdual.objectives.personal.marginal import Criterion, Expansion, Laplace, Restricted, whitening
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training import Result, Status
 

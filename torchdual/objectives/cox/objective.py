@@ -15,9 +15,9 @@ from torchdual.objectives.cox.risk_sets import Hazards, RiskSets
 from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.linear.duality import complete_gap
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
-from torchdual.objectives.rows.agreement import Needs, agree
-from torchdual.objectives.rows.objective import RowObjective
-from torchdual.objectives.rows.shards import Shards
+from torchdual.objectives.row_objective import RowObjective
+from torchdual.rows.agreement import Needs, agree
+from torchdual.rows.shards import Shards
 
 COLUMNS = "(time, event) or (entry, time, event)"
 MOST_SPREAD = 0.5

@@ -10,8 +10,8 @@ from torchdual.errors import InputError
 from torchdual.objectives.base import Objective
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.objective import LinearObjective, numeric_moments
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
-from torchdual.objectives.rows.shards import as_matrix
+from torchdual.rows.agreement import AgreedRows, Needs
+from torchdual.rows.shards import as_matrix
 
 
 class LinearModel(LinearObjective):

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
-from torchdual.objectives.rows.batches import Batch
-from torchdual.objectives.rows.matrix import Rows
+from torchdual.rows.batches import Batch
+from torchdual.rows.matrix import Rows
 
 
 class Penalized(Protocol):

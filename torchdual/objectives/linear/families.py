@@ -12,8 +12,8 @@ from torchdual.errors import InputError
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import BuiltInLoss, divergence
 from torchdual.objectives.linear.objective import LinearObjective, column_moments
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
-from torchdual.objectives.rows.shards import Shards, as_matrix
+from torchdual.rows.agreement import AgreedRows, Needs
+from torchdual.rows.shards import Shards, as_matrix
 
 
 class HalfDeviance(BuiltInLoss):

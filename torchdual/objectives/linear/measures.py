@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdual.linalg import product
 from torchdual.objectives.linear.loss import Loss
-from torchdual.objectives.rows.batches import Batch
-from torchdual.objectives.rows.source import CHUNK
+from torchdual.rows.batches import Batch
+from torchdual.rows.source import CHUNK
 
 FEW_PAIRS = 20
 """With fewer pairs of classes, a Gram matrix for each is faster than forming the products of all pairs of columns."""

@@ -18,11 +18,11 @@ from torchdual.objectives.linear.duality import RowDuality
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.passes import LinearPasses
 from torchdual.objectives.linear.softmax import SoftmaxLayer
-from torchdual.objectives.rows.agreement import AgreedRows, Needs, agree
-from torchdual.objectives.rows.batches import Batch
-from torchdual.objectives.rows.matrix import arrange
-from torchdual.objectives.rows.objective import working_dtype
-from torchdual.objectives.rows.shards import Shards, validation_features
+from torchdual.objectives.row_objective import working_dtype
+from torchdual.rows.agreement import AgreedRows, Needs, agree
+from torchdual.rows.batches import Batch
+from torchdual.rows.matrix import arrange
+from torchdual.rows.shards import Shards, validation_features
 
 RESOLVED = 1e-10
 """The least variance, over the mean square, that still has several digits when it is found as a difference."""

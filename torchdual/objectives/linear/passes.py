@@ -11,9 +11,9 @@ from torchdual.objectives.base import Operator
 from torchdual.objectives.linear.cache import Cache, NoCache
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.measures import MEASURES, diagonals
-from torchdual.objectives.rows.batches import Batch
-from torchdual.objectives.rows.matrix import Rows
-from torchdual.objectives.rows.objective import RowObjective
+from torchdual.objectives.row_objective import RowObjective
+from torchdual.rows.batches import Batch
+from torchdual.rows.matrix import Rows
 
 BATCH = 2**20
 """Entries in the largest temporary when many points or vectors are evaluated together."""

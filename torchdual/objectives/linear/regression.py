@@ -11,8 +11,8 @@ from torchdual.objectives.base import Operator
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import Squared
 from torchdual.objectives.linear.objective import LinearObjective, column_moments, far_means
-from torchdual.objectives.rows.agreement import AgreedRows, Needs
-from torchdual.objectives.rows.shards import Shards, as_matrix
+from torchdual.rows.agreement import AgreedRows, Needs
+from torchdual.rows.shards import Shards, as_matrix
 
 
 def _moments(data: Shards) -> dict[str, Any]:

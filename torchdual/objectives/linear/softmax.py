@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdual.linalg import gram
-from torchdual.objectives.rows.batches import Batch
-from torchdual.objectives.rows.matrix import Rows
+from torchdual.rows.batches import Batch
+from torchdual.rows.matrix import Rows
 
 IN_CACHE = 2**17
 """The entries of the weighted copies of a batch that are made at a time."""

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdual.objectives.base import Operator
-from torchdual.objectives.rows.blocks import Blocks
-from torchdual.objectives.rows.matrix import Rows
-from torchdual.objectives.rows.source import CHUNK
+from torchdual.rows.blocks import Blocks
+from torchdual.rows.matrix import Rows
+from torchdual.rows.source import CHUNK
 
 
 class _LinearMap(torch.autograd.Function):

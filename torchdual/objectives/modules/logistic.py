@@ -13,7 +13,7 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import Sigmoid, Softmax
 from torchdual.objectives.linear.objective import LinearObjective
 from torchdual.objectives.modules.layout import is_untouched
-from torchdual.objectives.rows.agreement import AgreedRows
+from torchdual.rows.agreement import AgreedRows
 
 
 def is_logistic(layer: nn.Module, loss_fn: Any) -> bool:

@@ -25,14 +25,14 @@ from torchdual.objectives.modules.encoder import FAILURES, Encoder, find_encoder
 from torchdual.objectives.modules.layout import Layout, is_untouched, leave_inference_mode
 from torchdual.objectives.modules.logistic import LogisticLayer, are_classes, is_logistic
 from torchdual.objectives.modules.loss import RowLoss, as_targets
-from torchdual.objectives.rows.agreement import Needs, agree
-from torchdual.objectives.rows.allowed import admit_shard
-from torchdual.objectives.rows.blocks import Blocks
-from torchdual.objectives.rows.loaders import as_list, read_loader, read_validation
-from torchdual.objectives.rows.matrix import Rows
-from torchdual.objectives.rows.objective import RowObjective, working_dtype
-from torchdual.objectives.rows.shards import Shards, as_matrix, in_order
-from torchdual.objectives.rows.source import Source
+from torchdual.objectives.row_objective import RowObjective, working_dtype
+from torchdual.rows.agreement import Needs, agree
+from torchdual.rows.allowed import admit_shard
+from torchdual.rows.blocks import Blocks
+from torchdual.rows.loaders import as_list, read_loader, read_validation
+from torchdual.rows.matrix import Rows
+from torchdual.rows.shards import Shards, as_matrix, in_order
+from torchdual.rows.source import Source
 
 MOST_DENSE_BYTES = 4e9
 

@@ -11,8 +11,8 @@ from torchdual.objectives.linear.classification import LinearClassifier
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import BuiltInLoss
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.rows.agreement import AgreedRows
-from torchdual.objectives.rows.shards import as_matrix
+from torchdual.rows.agreement import AgreedRows
+from torchdual.rows.shards import as_matrix
 
 MOST_GRAM_FEATURES = 256
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchdual.errors import DataWarning
 from torchdual.network.guards import Guards
-from torchdual.objectives.rows.shards import as_matrix, column_names
+from torchdual.rows.shards import as_matrix, column_names
 
 
 def admit_shard(shard: Any, guards: Guards) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.objectives.base import Objective
-from torchdual.objectives.rows.agreement import AgreedRows
+from torchdual.rows.agreement import AgreedRows
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

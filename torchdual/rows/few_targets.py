@@ -13,9 +13,9 @@ import numpy as np
 from torchdual.errors import InputError
 from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, total
-from torchdual.objectives.rows.few_columns import vote_on_constants
-from torchdual.objectives.rows.profile import Profile
-from torchdual.objectives.rows.shards import Shards
+from torchdual.rows.few_columns import vote_on_constants
+from torchdual.rows.profile import Profile
+from torchdual.rows.shards import Shards
 from torchdual.text import counted
 
 Kind = Literal["classes", "events", "numbers"]

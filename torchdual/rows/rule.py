@@ -14,9 +14,9 @@ import numpy as np
 from torchdual.errors import DataWarning, InputError
 from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, alongside, asking
-from torchdual.objectives.rows.few_columns import Census, leave_out_columns, take_census
-from torchdual.objectives.rows.few_targets import Kind, Merges, TargetCensus, count_targets, merge_targets
-from torchdual.objectives.rows.shards import Shards
+from torchdual.rows.few_columns import Census, leave_out_columns, take_census
+from torchdual.rows.few_targets import Kind, Merges, TargetCensus, count_targets, merge_targets
+from torchdual.rows.shards import Shards
 from torchdual.text import listing
 
 

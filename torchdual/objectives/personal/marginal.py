@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdual.network.wire import Message
 from torchdual.objectives.linear.families import HalfDeviance
 from torchdual.objectives.linear.losses import Sigmoid
-from torchdual.objectives.own.intercepts import OwnIntercepts
+from torchdual.objectives.personal.intercepts import OwnIntercepts
 
 FLAT = 1e-11
 """The eigenvalue of a matrix with a unit diagonal below which columns count as collinear."""

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdual.linalg import gram, product
-from torchdual.objectives.rows.blocks import Span
-from torchdual.objectives.rows.pairs import Pairs
-from torchdual.objectives.rows.source import CHUNK
+from torchdual.rows.blocks import Span
+from torchdual.rows.pairs import Pairs
+from torchdual.rows.source import CHUNK
 from torchdual.sparse import SparseMatrix, csr
 
 

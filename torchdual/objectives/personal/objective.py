@@ -11,7 +11,7 @@ from torchdual.linalg import cholesky, dot, solve_cholesky
 from torchdual.objectives.base import Objective, Operator
 from torchdual.objectives.gaps import GapBound
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.own.duality import OwnDuality
+from torchdual.objectives.personal.duality import OwnDuality
 
 PRECISION = 1e-12
 """The part of its value that a site's own solve may leave to gain. The proof of the gap counts what is left."""

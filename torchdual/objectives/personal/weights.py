@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchdual.errors import InputError
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.own.objective import Derivatives, OwnParameters
+from torchdual.objectives.personal.objective import Derivatives, OwnParameters
 
 MOST_ENTRIES = 5e7
 """In the Hessians of one site's agents. About ten copies are held at once, which makes 4 GB."""

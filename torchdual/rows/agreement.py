@@ -16,11 +16,11 @@ from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
 from torchdual.network.dialogue import Dialogue, Question, alongside, asking
 from torchdual.network.settings import require_equal
-from torchdual.objectives.rows import rule
-from torchdual.objectives.rows.allowed import admit_shard
-from torchdual.objectives.rows.few_targets import Kind
-from torchdual.objectives.rows.loaders import as_list, read_loaders
-from torchdual.objectives.rows.shards import Dealt, Shards, column_order, distinct, read_shards
+from torchdual.rows import rule
+from torchdual.rows.allowed import admit_shard
+from torchdual.rows.few_targets import Kind
+from torchdual.rows.loaders import as_list, read_loaders
+from torchdual.rows.shards import Dealt, Shards, column_order, distinct, read_shards
 
 
 class Needs(NamedTuple):

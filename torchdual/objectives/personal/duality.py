@@ -11,7 +11,7 @@ from torchdual.objectives.linear.duality import complete_gap
 from torchdual.objectives.quadratic import Quadratic
 
 if TYPE_CHECKING:
-    from torchdual.objectives.own.objective import OwnParameters, Solution
+    from torchdual.objectives.personal.objective import OwnParameters, Solution
 
 
 class OwnDuality(GapBound):

@@ -9,7 +9,7 @@ from torchdual.sparse import cut
 
 
 @dataclass
-class Examples:
+class Rows:
     """Encoded rows: the features, and each row's target, weight and agent."""
 
     X: Any
@@ -23,15 +23,15 @@ class Examples:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Examples":
+    def __getitem__(self, chosen: np.ndarray) -> "Rows":
         return self._with(self.X[chosen], chosen)
 
-    def _with(self, X: Any, rows: np.ndarray | slice) -> "Examples":
+    def _with(self, X: Any, rows: np.ndarray | slice) -> "Rows":
         offsets = None if self.offsets is None else self.offsets[rows]
-        return Examples(X, self.y[rows], self.weights[rows], self.agents[rows], self.weighted, offsets)
+        return Rows(X, self.y[rows], self.weights[rows], self.agents[rows], self.weighted, offsets)
 
 
-def rows_where(examples: Examples, chosen: np.ndarray) -> Examples:
+def rows_where(examples: Rows, chosen: np.ndarray) -> Rows:
     """``examples[chosen]`` for a mask, but without a copy if the rows follow each other. They are for reading only."""
     rows = np.flatnonzero(chosen)
     if not len(rows) or rows[-1] - rows[0] >= len(rows):

@@ -9,7 +9,7 @@ from torchdual.objectives.base import Objective
 from torchdual.objectives.centring import Coordinates
 from torchdual.objectives.gaps import Pool
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.own.objective import Derivatives, OwnParameters, Solution
+from torchdual.objectives.personal.objective import Derivatives, OwnParameters, Solution
 
 CONSTANT = 1e-13
 """The variance, over the mean square, up to which a column counts as constant within an agent's rows."""

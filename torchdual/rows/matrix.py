@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdual.objectives.rows.batches import Batch, DenseBatch, SparseBatch
-from torchdual.objectives.rows.blocks import Blocks, Span
-from torchdual.objectives.rows.source import CHUNK, Source
+from torchdual.rows.batches import Batch, DenseBatch, SparseBatch
+from torchdual.rows.blocks import Blocks, Span
+from torchdual.rows.source import CHUNK, Source
 from torchdual.threads import spread
 
 T = TypeVar("T")

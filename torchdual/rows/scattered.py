@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from torchdual.errors import DataWarning
-from torchdual.objectives.rows.shards import Shards
+from torchdual.rows.shards import Shards
 
 WIDEST = 500
 """The most columns among which such groups are looked for. It takes a number for each pair of them."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, alongside, total
-from torchdual.objectives.rows import scattered
-from torchdual.objectives.rows.profile import Profile
-from torchdual.objectives.rows.shards import Shards
+from torchdual.rows import scattered
+from torchdual.rows.profile import Profile
+from torchdual.rows.shards import Shards
 
 FLAGS = 2 ** (12 * np.arange(4))
 """Four flags travel in one number, each with room for the count of all sites."""

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 
 from torchdual.errors import InputError
-from torchdual.objectives.rows.source import Source
+from torchdual.rows.source import Source
 from torchdual.sparse import csr
 from torchdual.text import listing
 
