@@ -1,1 +1,1 @@
-"""Programs written against the releases a54786d and 4593ec0. They must keep passing: add to them, change nothing."""
+"""Programs written against each release, up to 32510f5. They must keep passing: add to them, change nothing."""

@@ -1,4 +1,4 @@
-"""List what a release offers. Run as a module with that release on the path, this writes ``offered.json``."""
+"""List what the releases offer. Run as a module with a new release on the path, this adds it to ``offered.json``."""
 
 import inspect
 import json
@@ -89,8 +89,9 @@ if __name__ == "__main__":
         "paths": {path: exported.get(path.rpartition(".")[2]) for path in import_paths(exported)},
         "flags": {name: [f for f in parser._option_string_actions if f != "-h"] for name, parser in commands.items()},
     }
+    earlier = json.loads(RECORD.read_text())
     parts = []
     for title, part in record.items():
-        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items()]
+        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in (earlier[title] | part).items()]
         parts.append(f'"{title}": {{\n' + ",\n".join(lines) + "\n}")
     RECORD.write_text("{\n" + ",\n".join(parts) + "\n}\n")
