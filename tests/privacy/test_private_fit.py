@@ -44,7 +44,8 @@ def test_any_one_row_moves_each_sum_by_at_most_the_sensitivity(data, n_classes, 
     limits = {"classes": range(n_classes)} if n_classes else {"target_bounds": (0, 1)}
     privacy, task = td.Privacy(1, bounds=(0, 1), **limits), method.Task(n_classes, np.ones(width))
     neighbours = bound(X, y, privacy), bound(np.insert(X, place, row, 0), np.insert(y, place, target), privacy)
-    runs = [method.train(own.X, own.y, task, {name: deviation for name, _ in task.schedule}) for own in neighbours]
+    deviations = {name: deviation for name, _ in task.schedule}
+    runs = [method.train(bounded.rows.X, bounded.rows.y, task, deviations) for bounded in neighbours]
     heard, names = None, []
     while len(names) < len(task.schedule):
         fewer, more = (run.send(heard) for run in runs)

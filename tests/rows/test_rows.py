@@ -22,7 +22,7 @@ from torchdual import threads
 from torchdual.objectives.linear import measures, passes
 from torchdual.objectives.linear.duality import RowDuality
 from torchdual.rows import batches, matrix, source
-from torchdual.rows.shards import distinct
+from torchdual.rows.arrays import distinct
 from torchdual.sparse import SparseMatrix
 
 

@@ -92,9 +92,10 @@ def _estimator(arguments: Namespace, encoding: Encoding, sites: Sites) -> Any:
 
 def _score(model: Any, X: np.ndarray, y: np.ndarray) -> float | None:
     """The exact score on this site's own test rows, which is shown here and never sent."""
-    rows = bound(X, y, model.privacy)
-    y = model.classes_[rows.y.astype(int)] if model.privacy.classes else rows.target.undo(rows.y)
-    return float(model.score(rows.features.undo(rows.X), y)) if len(y) > 1 else None
+    bounded = bound(X, y, model.privacy)
+    rows = bounded.rows
+    y = model.classes_[rows.y.astype(int)] if model.privacy.classes else bounded.target.undo(rows.y)
+    return float(model.score(bounded.features.undo(rows.X), y)) if len(y) > 1 else None
 
 
 def _report(arguments: Namespace, model: Any, sites: Sites, score: float | None) -> None:

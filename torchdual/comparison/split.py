@@ -8,9 +8,10 @@ import numpy as np
 from torchdual.data.site_data import SiteData
 from torchdual.errors import InputError
 from torchdual.estimators.scoring import own_score
+from torchdual.rows.columns import validation_features
 from torchdual.rows.loaders import read_loaders
+from torchdual.rows.reading import read_table
 from torchdual.rows.rows import Rows
-from torchdual.rows.shards import Shards, read_shards, validation_features
 from torchdual.training.validation import is_by_agent
 
 HOLDOUT = 0.3
@@ -34,9 +35,9 @@ class Split:
         else:
             if not (shards := read_loaders(shards)):
                 raise InputError("compare needs a shard for each agent, and was given none")
-            training, n_agents = _examples(data := read_shards(shards, several_targets=True)), len(shards)
+            training, n_agents = read_table(shards), len(shards)
             unseen = training[np.zeros(len(training), bool)]
-            unseen = unseen if validation is None else _read_validation(validation, data, unseen)
+            unseen = unseen if validation is None else _read_validation(validation, training, unseen)
         if n_agents < 2:
             raise InputError("one agent has nobody to train with: compare needs two or more")
         if validation is None and not len(unseen):
@@ -54,13 +55,7 @@ class Split:
         return [own_score(model, rows) for rows in self.judged]
 
 
-def _examples(data: Shards) -> Rows:
-    y = data.targets[:, 0] if data.targets.shape[1:] == (1,) else data.targets
-    owners = np.repeat(np.arange(len(data.counts)), data.counts)
-    return Rows(data.features, y, data.weights, owners, offsets=data.offsets)
-
-
-def _read_validation(validation: Any, training: Shards, nothing: Rows) -> Rows:
+def _read_validation(validation: Any, training: Rows, nothing: Rows) -> Rows:
     """Rows that are for all agents get the owner −1."""
     if (by_agent := is_by_agent(validation)) and len(validation) != len(training.counts):
         raise InputError(
@@ -68,5 +63,5 @@ def _read_validation(validation: Any, training: Shards, nothing: Rows) -> Rows:
         )
     parts = [(nothing.X, nothing.y) if rows is None else rows for rows in (validation if by_agent else [validation])]
     parts = [(validation_features(X, training.columns, training.width), *rest) for X, *rest in read_loaders(parts)]
-    rows = _examples(read_shards(parts, several_targets=True))
+    rows = read_table(parts)
     return rows if by_agent else replace(rows, agents=rows.agents - 1)

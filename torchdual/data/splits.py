@@ -7,7 +7,8 @@ import torch
 
 from torchdual.checks import one_of, positive, whole_number
 from torchdual.errors import InputError
-from torchdual.rows.shards import as_matrix, by_owner
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.reading import by_owner
 
 SPLITS = ("random", "label", "dirichlet")
 QUANTILES = 10

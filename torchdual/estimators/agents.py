@@ -11,7 +11,7 @@ from torchdual.errors import InputError
 from torchdual.graph import Graph, as_graph
 from torchdual.network import Sites
 from torchdual.network.dialogue import Dialogue, Question
-from torchdual.rows.shards import as_matrix, distinct
+from torchdual.rows.arrays import as_matrix, distinct
 from torchdual.text import listing
 
 

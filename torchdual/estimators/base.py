@@ -33,8 +33,9 @@ from torchdual.optim import SOLVERS, DecentralizedOptimizer
 from torchdual.optim.base import agree_start
 from torchdual.rows.agreement import AgreedRows, Needs, agree_names, agree_totals, read_rows
 from torchdual.rows.allowed import admit_shard
+from torchdual.rows.columns import column_names, validation_features
 from torchdual.rows.few_targets import Merges
-from torchdual.rows.shards import Dealt, column_names, validation_features
+from torchdual.rows.rows import Rows
 from torchdual.text import listing
 from torchdual.threads import computing
 from torchdual.training import Result, Status
@@ -234,9 +235,9 @@ class DualEstimator(FittedModel, BaseEstimator):
                 validation_features(options.validation[0], columns, X.shape[1])
             weights, offsets, needs = row_weights(sample_weight, len(y)), row_offsets(offset, len(y)), self._needs()
             own = own_agents(self, sites, y, agents, self._default_agents)
-            shards = Dealt(X, y, self._training_weights(y, weights), offsets, own.owners, len(own.names))
-            data, is_warm = read_rows(shards, sites, needs), bool(self.warm_start and hasattr(self, "coef_"))
-            data.columns = columns
+            shards = Rows(X, y, self._training_weights(y, weights), own.owners, offsets=offsets, columns=columns)
+            data = read_rows(shards, sites, needs, n_agents=len(own.names))
+            is_warm = bool(self.warm_start and hasattr(self, "coef_"))
         settings = self._settings(offsets is not None) if sites.size > 1 else {}
         answer, assignment, names, plan, starts_alike = sites.settle(
             asking(Question({"run:warm": is_warm}, settings=settings)),

@@ -10,7 +10,7 @@ from torchdual.estimators.folds import Fold
 from torchdual.estimators.inputs import Training
 from torchdual.network import cells
 from torchdual.network.dialogue import Dialogue, Question, total
-from torchdual.rows import rule
+from torchdual.rows import disclosure_guard
 from torchdual.rows.agreement import AgreedRows
 from torchdual.rows.few_columns import leave_out_columns, take_census
 from torchdual.rows.few_targets import numbers_profile
@@ -40,13 +40,14 @@ def guard_folds(folds: list[Fold], rows: Training, facts: AgreedRows) -> Dialogu
                 f"even two folds would let a site read a sum of fewer than {sites.least_rows} rows of the others: "
                 "give the penalty and leave cross-validation out, or see `min_category_rows=`"
             )
-        rule.warn(f"the rows of the {len(folds)} folds are merged into {len(safe[0])} other folds", sites)
+        disclosure_guard.warn(f"the rows of the {len(folds)} folds are merged into {len(safe[0])} other folds", sites)
         folds = safe[0]
 
     census = yield from take_census(facts.data, parts(folds), sites)
     _, left_out, _ = yield from leave_out_columns(facts.data, census, sites)
     if hidden := sorted(set(left_out) - set(facts.changes.left_out)):
-        rule.warn(f"{rule.describe_columns(facts.data, hidden)} left out while the penalty is chosen", sites)
+        subject = disclosure_guard.describe_columns(facts.data, hidden)
+        disclosure_guard.warn(f"{subject} left out while the penalty is chosen", sites)
     return folds, hidden
 
 

@@ -12,7 +12,7 @@ from torchdual.data.splits import group
 from torchdual.errors import InputError
 from torchdual.estimators.inputs import Training
 from torchdual.network import Sites
-from torchdual.rows import rule
+from torchdual.rows import disclosure_guard
 
 Fold = tuple[np.ndarray, np.ndarray]
 """How often each row is in the training part, and in the scored part."""
@@ -25,7 +25,7 @@ def draw_folds(cv: Any, rows: Training, kinds: np.ndarray | None) -> list[Fold]:
     graph, _, n_own, owners, sites = rows.assignment
     with sites.together(wait=False):
         if sites.least_rows > 1 and isinstance(cv, LeaveOneOut | LeavePOut):
-            rule.warn(f"{FOR_LEAVE_ONE_OUT} folds take the place of {type(cv).__name__}", sites)
+            disclosure_guard.warn(f"{FOR_LEAVE_ONE_OUT} folds take the place of {type(cv).__name__}", sites)
             cv = FOR_LEAVE_ONE_OUT
         if isinstance(cv, str):
             if cv != "site" or graph.n_agents < 2:

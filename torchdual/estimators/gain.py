@@ -18,8 +18,8 @@ from torchdual.estimators import DualLogisticRegression, DualRidge
 from torchdual.estimators.plain_shards import ShardData, as_data
 from torchdual.estimators.scoring import own_score
 from torchdual.network import alone
+from torchdual.rows.arrays import distinct
 from torchdual.rows.rows import Rows, rows_where
-from torchdual.rows.shards import distinct
 
 ALONE_TOL = 1e-6
 """Enough for the three digits of a score."""

@@ -9,7 +9,7 @@ from torchdual.errors import InputError
 from torchdual.estimators.agents import Assignment
 from torchdual.estimators.weights import Weighing
 from torchdual.rows.agreement import AgreedRows
-from torchdual.rows.shards import as_matrix
+from torchdual.rows.arrays import as_matrix
 from torchdual.training.plan import Plan
 
 

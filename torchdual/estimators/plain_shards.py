@@ -11,9 +11,10 @@ from torchdual.data.site_data import SiteData
 from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
 from torchdual.rows.allowed import admit_shard
+from torchdual.rows.columns import validation_features
 from torchdual.rows.loaders import read_loaders
+from torchdual.rows.reading import read_table
 from torchdual.rows.rows import Rows
-from torchdual.rows.shards import read_shards, validation_features
 from torchdual.training.validation import is_by_agent
 
 
@@ -73,7 +74,4 @@ def _examples(model: Any, shards: Sequence[Any]) -> Rows:
     for shard in (shards := read_loaders(shards)):
         admit_shard(shard, current_sites().guards)
     shards = [(validation_features(X, columns, model.n_features_in_), *rest) for X, *rest in shards]
-    data = read_shards(shards, several_targets=True)
-    y = data.targets[:, 0] if data.targets.shape[1:] == (1,) else data.targets
-    owners = np.repeat(np.arange(len(shards)), data.counts)
-    return Rows(data.features, y, data.weights, owners, offsets=data.offsets)
+    return read_table(shards)

@@ -22,7 +22,7 @@ from torchdual.privacy.method import STEPS
 from torchdual.privacy.rows import bound
 from torchdual.privacy.run import PrivateRun
 from torchdual.privacy.settings import Privacy, Spent
-from torchdual.rows.shards import column_names
+from torchdual.rows.columns import column_names
 from torchdual.text import listing
 from torchdual.training import Result, Status
 
@@ -59,8 +59,8 @@ def fit_privately(
             checks = {"ensure_all_finite": False, "ensure_min_samples": 0, "dtype": np.float64}
             X = validate_data(model, from_torch(X), accept_sparse="csr", **checks)
             y = np.asarray(from_torch(y), dtype=object)
-            rows = bound(X, y[:, 0] if y.shape[1:] == (1,) else y, model.privacy)
-        run = PrivateRun(model.privacy, rows, penalty, graph.n_agents)
+            bounded = bound(X, y[:, 0] if y.shape[1:] == (1,) else y, model.privacy)
+        run = PrivateRun(model.privacy, bounded, penalty, graph.n_agents)
         public = {"`epsilon=`": model.privacy.epsilon, **(settings or {}), **model._settings(False)}
         public.update({f"privacy's {name}": value for name, value in vars(model.privacy).items() if name != "epsilon"})
 
@@ -70,9 +70,11 @@ def fit_privately(
         table = sites.retry(attempt)
     _keep(model, table, graph if sites.size == 1 else _links(sites), sites)
     model.result_.run = sites.tally.since(sent_before)
-    if len(rows.y) < sites.guards.min_rows:
-        rows.notes.append(f"had fewer rows than `min_rows=`, {sites.guards.min_rows}, which it cannot enforce unseen")
-    for note in rows.notes:  # only now, since a filter may turn a warning into an error that ends the run
+    if len(bounded.rows) < sites.guards.min_rows:
+        bounded.notes.append(
+            f"had fewer rows than `min_rows=`, {sites.guards.min_rows}, which it cannot enforce unseen"
+        )
+    for note in bounded.notes:  # only now, since a filter may turn a warning into an error that ends the run
         warnings.warn(f"the private fit {note}; no other site is told", DataWarning, stacklevel=3)
 
 

@@ -13,7 +13,7 @@ from torchdual.data.site_data import SiteData
 from torchdual.estimators.plain_shards import ShardData, as_data
 from torchdual.network import Sites, cells, using
 from torchdual.network.dialogue import Dialogue, named
-from torchdual.rows import rule
+from torchdual.rows import disclosure_guard
 from torchdual.rows.rows import Rows
 
 
@@ -50,7 +50,7 @@ def _score(model: Any, data: SiteData | ShardData) -> Scores:
         # Rows that every site holds count once.
         is_copy, is_few = data.shared_test and data.sites.rank > 0, cells.is_short(len(data.unseen), data.sites)
         if is_few:
-            rule.warn("this site's few test rows are not in the pooled scores", data.sites)
+            disclosure_guard.warn("this site's few test rows are not in the pooled scores", data.sites)
         parts["test"] = data.unseen[np.full(len(data.unseen), False)] if is_copy or is_few else data.unseen
     with np.errstate(all="ignore"), using(data.sites):
         judged = data.sites.settle(*(named(f"scores:{part} ", _judge(model, rows)) for part, rows in parts.items()))

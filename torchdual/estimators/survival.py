@@ -14,7 +14,8 @@ from torchdual.estimators.regressors import elastic
 from torchdual.network.dialogue import Dialogue, total
 from torchdual.objectives.cox.objective import COLUMNS, Cox
 from torchdual.rows.agreement import AgreedRows, Needs
-from torchdual.rows.shards import as_matrix, column_names
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.columns import column_names
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

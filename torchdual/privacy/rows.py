@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from torchdual.errors import InputError
 from torchdual.privacy.settings import Privacy
+from torchdual.rows.rows import Rows
 from torchdual.text import counted
 
 MOST_FEATURES = 2000
@@ -42,8 +43,7 @@ class Bounded(NamedTuple):
         notes: what had to be changed. They are for this site's user alone.
     """
 
-    X: np.ndarray
-    y: np.ndarray
+    rows: Rows
     features: Scale
     target: Scale
     notes: list[str]
@@ -84,4 +84,7 @@ def bound(X: Any, y: np.ndarray, privacy: Privacy) -> Bounded:
         ("left out {} whose target is missing, or none of the classes", n_rows - len(y), "row"),
     )
     notes = [note.format(counted(count, noun)) for note, count, noun in changes if count]
-    return Bounded(features.apply(X), y if privacy.classes else target.apply(y), features, target, notes)
+    if not privacy.classes:
+        y = target.apply(y)
+    rows = Rows(features.apply(X), y, weights=np.broadcast_to(1.0, len(y)), agents=np.broadcast_to(0, len(y)))
+    return Bounded(rows, features, target, notes)

@@ -37,9 +37,9 @@ class PrivateRun:
         penalty: the objective is the summed loss plus ``penalty/2 ‖w‖²``, in the units of the rows as they were given.
     """
 
-    def __init__(self, privacy: Privacy, rows: Bounded, penalty: float, n_agents: int) -> None:
-        self.privacy, self.rows, self.n_agents, self._has_paid = privacy, rows, n_agents, False
-        self.task = method.Task(len(privacy.classes or ()), penalty * rows.features.factor**2)
+    def __init__(self, privacy: Privacy, bounded: Bounded, penalty: float, n_agents: int) -> None:
+        self.privacy, self.bounded, self.n_agents, self._has_paid = privacy, bounded, n_agents, False
+        self.task = method.Task(len(privacy.classes or ()), penalty * bounded.features.factor**2)
 
     def dialogue(self, sites: Sites, settings: Mapping[str, Any]) -> Dialogue[np.ndarray]:
         """Return ``(outputs, features + 1)`` weights, with the intercepts last."""
@@ -57,8 +57,9 @@ class PrivateRun:
         if ledger:
             ledger.charge(privacy.epsilon, privacy.delta, privacy.colluders, sites.names)
         self._has_paid = True
-        table = yield from _with_noise(method.train(self.rows.X, self.rows.y, self.task, noise.deviations), noise)
-        return self.rows.unscale(table)
+        rows = self.bounded.rows
+        table = yield from _with_noise(method.train(rows.X, rows.y, self.task, noise.deviations), noise)
+        return self.bounded.unscale(table)
 
 
 def _with_noise(summing: method.Summing[np.ndarray], noise: Noise) -> Dialogue[np.ndarray]:

@@ -1,6 +1,6 @@
 """All that sites settle about their rows before they train, in two trips: names first, and then totals.
 
-In a federation the counts of ``rule.py`` ride on both. An objective that is built from the result sends
+In a federation the counts of ``disclosure_guard.py`` ride on both. An objective that is built from the result sends
 nothing, and its problem is fixed.
 """
 
@@ -16,11 +16,14 @@ from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
 from torchdual.network.dialogue import Dialogue, Question, alongside, asking
 from torchdual.network.settings import require_equal
-from torchdual.rows import rule
+from torchdual.rows import disclosure_guard
 from torchdual.rows.allowed import admit_shard
+from torchdual.rows.arrays import distinct
+from torchdual.rows.columns import column_order
 from torchdual.rows.few_targets import Kind
 from torchdual.rows.loaders import as_list, read_loaders
-from torchdual.rows.shards import Dealt, Shards, column_order, distinct, read_shards
+from torchdual.rows.reading import group_by_agent, read_shards
+from torchdual.rows.rows import Rows
 
 
 class Needs(NamedTuple):
@@ -34,7 +37,7 @@ class Needs(NamedTuple):
         kind: what the targets are to the rule on few rows, if they are not ``classes``.
     """
 
-    sums: Callable[[Shards], Mapping[str, Any]] | None = None
+    sums: Callable[[Rows], Mapping[str, Any]] | None = None
     classes: bool = False
     several_targets: bool = False
     flat: bool = True
@@ -47,7 +50,7 @@ class Names(NamedTuple):
     agents_per_site: list[int]
     classes: np.ndarray | None
     """The sorted labels of all sites."""
-    counts: rule.Counts | None = None
+    counts: disclosure_guard.Counts | None = None
     """None where the rule on few rows is off."""
 
 
@@ -63,7 +66,7 @@ class AgreedRows:
         changes: what the rule on few rows has done to ``data``.
     """
 
-    data: Shards
+    data: Rows
     sites: Sites
     agents_per_site: list[int]
     total_weight: float
@@ -73,7 +76,7 @@ class AgreedRows:
     labels: np.ndarray
     class_weights: np.ndarray
     means: Mapping[str, np.ndarray]
-    changes: rule.Changes = rule.Changes()  # noqa: RUF009
+    changes: disclosure_guard.Changes = disclosure_guard.Changes()  # noqa: RUF009
     may_lack_classes: bool = False
 
     @property
@@ -120,11 +123,18 @@ def agree(shards: Any, sites: Sites | None, needs: Needs) -> AgreedRows:
     return sites.settle(agree_totals(data, names, sites, needs))[0]
 
 
-def read_rows(shards: Any, sites: Sites, needs: Needs) -> Shards:
-    """Bring this site's ``shards`` to one form, and apply its guards. Nothing is sent."""
-    if isinstance(shards, Dealt):
-        data = shards.read(flat=needs.flat, several_targets=needs.several_targets)
-    elif shards := read_loaders(shards):
+def read_rows(rows: Any, sites: Sites, needs: Needs, *, n_agents: int = 0) -> Rows:
+    """Check this site's rows, apply its guards, and group the rows by agent. Nothing is sent.
+
+    Args:
+        rows: a ``Rows`` in any order, or a list with a shard for each agent.
+        n_agents: how many agents a ``Rows`` belongs to, including any without a row.
+    """
+    if isinstance(rows, Rows):
+        data = group_by_agent(
+            rows, n_agents or len(rows.counts), flat=needs.flat, several_targets=needs.several_targets
+        )
+    elif shards := read_loaders(rows):
         data = read_shards(shards, flat=needs.flat, several_targets=needs.several_targets)
     else:
         raise InputError("an objective needs at least one agent, and was given none")
@@ -134,18 +144,18 @@ def read_rows(shards: Any, sites: Sites, needs: Needs) -> Shards:
     return data
 
 
-def agree_names(data: Shards, sites: Sites, needs: Needs) -> Dialogue[Names]:
+def agree_names(data: Rows, sites: Sites, needs: Needs) -> Dialogue[Names]:
     """The first trip. It numbers the agents of ``data``, and puts its columns in the order that all sites use."""
     shape = {"width": data.width}
-    shape.update({"targets a row": math.prod(data.targets.shape[1:])} if needs.flat else {})
+    shape.update({"targets a row": math.prod(data.y.shape[1:])} if needs.flat else {})
     words = {"rows:agents": len(data.counts), "rows:shape": shape}
     words["rows:columns"] = data.columns and [str(name) for name in data.columns]
     words["rows:classes"] = _nameable_classes(data, sites) if needs.classes else None
     # Class numbers come one to a row. Probabilities of classes are numbers like any others.
     kind: Kind = (
-        "classes" if needs.classes else "numbers" if needs.kind == "classes" and data.targets.ndim > 1 else needs.kind
+        "classes" if needs.classes else "numbers" if needs.kind == "classes" and data.y.ndim > 1 else needs.kind
     )
-    counting = [rule.count(data, kind, sites)] if sites.least_rows > 1 else []
+    counting = [disclosure_guard.count(data, kind, sites)] if sites.least_rows > 1 else []
     answer, *counted = yield from alongside(asking(Question(words)), *counting)
     heard, counts = answer.words, counted[0] if counted else None
     if counts and len({tuple(names) for names in heard["rows:columns"] if names}) > 1:
@@ -156,20 +166,20 @@ def agree_names(data: Shards, sites: Sites, needs: Needs) -> Dialogue[Names]:
     return Names(heard["rows:agents"], _join_classes(heard["rows:classes"], sites) if needs.classes else None, counts)
 
 
-def agree_totals(data: Shards, names: Names, sites: Sites, needs: Needs) -> Dialogue[AgreedRows]:
+def agree_totals(data: Rows, names: Names, sites: Sites, needs: Needs) -> Dialogue[AgreedRows]:
     """The second trip. Under masks no site learns another's part of any of these totals."""
     data.check_values()
     if names.counts is None:
         return (yield from _totals(names, sites, needs, data))
     if names.classes is not None:
         _places(*data.labels(), names.classes)  # a class that no site names is refused, and not merged
-    changes, rows = yield from rule.apply(
+    changes, rows = yield from disclosure_guard.apply(
         data, names.counts, names.classes, sites, partial(_totals, names, sites, needs)
     )
     return replace(rows, changes=changes)
 
 
-def _totals(names: Names, sites: Sites, needs: Needs, data: Shards) -> Dialogue[AgreedRows]:
+def _totals(names: Names, sites: Sites, needs: Needs, data: Rows) -> Dialogue[AgreedRows]:
     classes = names.classes
     labels = np.zeros(0, int) if classes is None else _places(*data.labels(), classes)
     further = {f"rows:{name}": part for name, part in (needs.sums(data) if needs.sums else {}).items()}
@@ -186,7 +196,7 @@ def _totals(names: Names, sites: Sites, needs: Needs, data: Shards) -> Dialogue[
     return AgreedRows(data, sites, names.agents_per_site, *counts, classes, labels, class_weights, means)
 
 
-def _match_columns(data: Shards, lists: Sequence[list[str] | None], sites: Sites) -> None:
+def _match_columns(data: Rows, lists: Sequence[list[str] | None], sites: Sites) -> None:
     """Put this site's columns in the order of the first site that names them."""
     if len(named := [(site, names) for site, names in enumerate(lists) if names]) < 2:
         return
@@ -194,10 +204,10 @@ def _match_columns(data: Shards, lists: Sequence[list[str] | None], sites: Sites
     for site, names in named:
         positions = column_order(names, columns, sites.name(site), sites.name(first))
         if site == sites.rank and data.columns and names != columns:
-            data.source, data.columns = data.source.with_columns(positions), [data.columns[k] for k in positions]
+            data.X, data.columns = data.source.with_columns(positions), [data.columns[k] for k in positions]
 
 
-def _nameable_classes(data: Shards, sites: Sites) -> list[Any]:
+def _nameable_classes(data: Rows, sites: Sites) -> list[Any]:
     """The labels that this site's guard allows it to name."""
     try:
         own, places = data.labels()

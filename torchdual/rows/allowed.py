@@ -6,7 +6,8 @@ from typing import Any
 
 from torchdual.errors import DataWarning
 from torchdual.network.guards import Guards
-from torchdual.rows.shards import as_matrix, column_names
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.columns import column_names
 
 
 def admit_shard(shard: Any, guards: Guards) -> None:

@@ -17,7 +17,7 @@ from torchdual.sparse import SparseMatrix, csr
 
 
 class Batch:
-    """The rows in a ``span``. Its methods are those of ``Rows``, for the span's own slots and agents."""
+    """The rows in a ``span``. Its methods are those of ``DesignMatrix``, for the span's own slots and agents."""
 
     may_keep_pairs = False
     """Whether Gram matrices may come from stored ``Pairs``, which are in float64, and not from dense products."""

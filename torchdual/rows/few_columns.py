@@ -14,7 +14,7 @@ from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, alongside, total
 from torchdual.rows import scattered
 from torchdual.rows.profile import Profile
-from torchdual.rows.shards import Shards
+from torchdual.rows.rows import Rows
 
 FLAGS = 2 ** (12 * np.arange(4))
 """Four flags travel in one number, each with room for the count of all sites."""
@@ -42,7 +42,7 @@ def vote_on_constants(profile: Profile, sites: Sites) -> np.ndarray:
     return cells.vote(profile.differing, sites, cells.is_short(profile.n_rows, sites))
 
 
-def take_census(data: Shards, parts: Sequence[np.ndarray], sites: Sites) -> Dialogue[Census]:
+def take_census(data: Rows, parts: Sequence[np.ndarray], sites: Sites) -> Dialogue[Census]:
     """One trip, which carries counts alone."""
     profiles = [Profile.of(data.reader(part), data.width, sites.least_rows) for part in parts]
     few, binary = sites.guards.min_category_rows, _two_valued(profiles)
@@ -63,8 +63,8 @@ def _two_valued(profiles: Sequence[Profile]) -> np.ndarray:
 
 
 def leave_out_columns(
-    data: Shards, census: Census, sites: Sites, beside: Callable[[Shards], Dialogue[Any]] | None = None
-) -> Dialogue[tuple[Shards, list[int], Any]]:
+    data: Rows, census: Census, sites: Sites, beside: Callable[[Rows], Dialogue[Any]] | None = None
+) -> Dialogue[tuple[Rows, list[int], Any]]:
     """The rows with zeros in the columns that must go, those columns, and what ``beside`` has found of such rows.
 
     Leaving a column out moves its rows to a remainder, so the census is taken again until nothing more must go.
@@ -82,7 +82,7 @@ def leave_out_columns(
         census = yield from take_census(data, census.parts, sites)
 
 
-def _widen_remainders(data: Shards, census: Census, gone: np.ndarray, sites: Sites) -> Dialogue[np.ndarray]:
+def _widen_remainders(data: Rows, census: Census, gone: np.ndarray, sites: Sites) -> Dialogue[np.ndarray]:
     """For each group whose remainder is unsafe, the column that is to join it.
 
     It takes a trip if any site is short, and one more if groups that are no runs are then still in doubt.
@@ -126,7 +126,7 @@ def _cheapest(groups: Sequence[tuple[int, np.ndarray]], unsafe: np.ndarray, cost
     return going
 
 
-def _objections(data: Shards, census: Census, columns: np.ndarray, sites: Sites) -> np.ndarray:
+def _objections(data: Rows, census: Census, columns: np.ndarray, sites: Sites) -> np.ndarray:
     """This site's objection to each pair of ``columns``, in the order of ``np.triu_indices``."""
     if len(columns) < 2:
         return np.zeros(0)

@@ -15,7 +15,7 @@ from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, total
 from torchdual.rows.few_columns import vote_on_constants
 from torchdual.rows.profile import Profile
-from torchdual.rows.shards import Shards
+from torchdual.rows.rows import Rows
 from torchdual.text import counted
 
 Kind = Literal["classes", "events", "numbers"]
@@ -66,11 +66,11 @@ def numbers_profile(y: np.ndarray, sites: Sites) -> Profile:
     return Profile.of(lambda: [table], table.shape[1], sites.least_rows)
 
 
-def count_targets(data: Shards, kind: Kind, sites: Sites) -> Dialogue[TargetCensus]:
+def count_targets(data: Rows, kind: Kind, sites: Sites) -> Dialogue[TargetCensus]:
     """One trip, which carries counts, and the names of classes that have enough rows."""
     live, ample, common = data.weights > 0, [], {}
     if kind == "classes":
-        labels, counts = np.unique(data.targets[live], return_counts=True)
+        labels, counts = np.unique(data.y[live], return_counts=True)
         own, ample = np.array([cells.is_short(counts, sites).any()]), labels[counts >= sites.least_rows].tolist()
     elif kind == "events":
         events = data.numeric_targets()[live, -1]
@@ -83,7 +83,7 @@ def count_targets(data: Shards, kind: Kind, sites: Sites) -> Dialogue[TargetCens
 
 
 def merge_targets(
-    data: Shards, kind: Kind, classes: np.ndarray | None, census: TargetCensus, sites: Sites
+    data: Rows, kind: Kind, classes: np.ndarray | None, census: TargetCensus, sites: Sites
 ) -> Dialogue[tuple[Merges, list[str]]]:
     """What this site must change, and that in words. Only a class that two sites do not vouch for takes a trip."""
     if kind != "classes":
@@ -95,7 +95,7 @@ def merge_targets(
         return Merges(constants=constants), [f"this site's few {what}"] * bool(constants)
 
     known = sorted({label for theirs in census.ample for label in theirs}) if classes is None else classes.tolist()
-    labels, counts = np.unique(data.targets[data.weights > 0], return_counts=True)
+    labels, counts = np.unique(data.y[data.weights > 0], return_counts=True)
     own = dict(zip(labels.tolist(), counts.tolist(), strict=True))
     ample = {label for label in known if sum(label in theirs for theirs in census.ample) > 1}
     if census.votes.any() and (doubted := [label for label in known if label not in ample]):

@@ -21,7 +21,7 @@ SPARSE_BELOW = 0.4
 """The density under which CSR products beat dense ones."""
 
 
-class Rows(nn.Module):
+class DesignMatrix(nn.Module):
     """A design matrix ``A``. Weights are ``(n_agents, outputs, width)`` and scores ``(n_slots, outputs)``.
 
     It multiplies densely or sparsely, whichever is faster. The ``intercept`` is a last column of ones.
@@ -152,9 +152,9 @@ def _sparse_entries(source: Source) -> int | None:
     return filled
 
 
-def arrange(source: Source, counts: np.ndarray, intercept: bool) -> Rows:
+def arrange(source: Source, counts: np.ndarray, intercept: bool) -> DesignMatrix:
     """The rows of agents that have ``counts`` of them, in blocks that suit their width."""
     width = max(1, source.shape[1])
     # A Hessian is formed block by block, which is slow from few rows.
     largest = max(CHUNK // width, 512 if source.is_sparse else min(512, KEPT // width), 1)
-    return Rows(source, Blocks(counts, largest), intercept)
+    return DesignMatrix(source, Blocks(counts, largest), intercept)

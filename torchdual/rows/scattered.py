@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
 from torchdual.errors import DataWarning
-from torchdual.rows.shards import Shards
+from torchdual.rows.arrays import as_dense
+from torchdual.rows.rows import Rows
 
 WIDEST = 500
 """The most columns among which such groups are looked for. It takes a number for each pair of them."""
@@ -27,10 +27,10 @@ UNLIKELY, IMPOSSIBLE = 1, 2
 class Hits:
     """The rows in which each of some ``columns`` is above zero, and those of some ``parts``, as an integer's bits."""
 
-    def __init__(self, data: Shards, parts: Sequence[np.ndarray], columns: np.ndarray) -> None:
+    def __init__(self, data: Rows, parts: Sequence[np.ndarray], columns: np.ndarray) -> None:
         live, packed, lengths = np.any(parts, 0), [], []
         for block in data.reader(live, columns)():
-            packed.append(np.packbits((block > 0).toarray() if sp.issparse(block) else block > 0, 0))
+            packed.append(np.packbits(as_dense(block > 0), 0))
             lengths.append(block.shape[0])
         members = np.split(np.transpose(parts)[live], np.cumsum(lengths))
         self.columns, self.parts = _integers(packed), _integers([np.packbits(some, 0) for some in members])

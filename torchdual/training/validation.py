@@ -12,13 +12,13 @@ from torchdual.errors import InputError
 from torchdual.objectives import Objective
 from torchdual.objectives.linear.objective import RESOLVED, LinearObjective
 from torchdual.objectives.personal.objective import OwnParameters
+from torchdual.rows.columns import validation_features
 from torchdual.rows.loaders import is_loader, read_validation
-from torchdual.rows.shards import validation_features
 from torchdual.text import counted
 
 Scorer = Callable[[Tensor], Mapping[str, float]]
-Rows = tuple[Any, Any] | Dataset[Any] | DataLoader[Any]
-Validation = Rows | Sequence[Rows | None] | Scorer
+ValidationSet = tuple[Any, Any] | Dataset[Any] | DataLoader[Any]
+Validation = ValidationSet | Sequence[ValidationSet | None] | Scorer
 
 WORST = {"accuracy": min, "auc": min, "r2": min, "loss": max, "deviance": max, "mean_absolute_error": max}
 FAR = 3.0

@@ -12,7 +12,7 @@ from torchdual.data.features import Category, Number
 from torchdual.data.formulas.factors import OPTIONS, Step
 from torchdual.data.formulas.formula import Formula
 from torchdual.data.formulas.terms import Terms
-from torchdual.data.formulas.values import Rows
+from torchdual.data.formulas.values import FormulaInputs
 from torchdual.data.tables.cells import fold, key
 from torchdual.data.tables.header import Header, Roles, numbered
 from torchdual.data.tables.table import Findings
@@ -70,7 +70,8 @@ def agree_formula(
     """Do what ``agree_columns`` does, and fill in the rest of ``formula`` in the same trips and a few more."""
     terms = Terms.of(formula.text, header.features)
     _require_all(header.features, judged.kinds)
-    for rows in map(Rows.of, whole):  # while a question is still to come, at which the other sites hear of a fault
+    # Compute them while a question is still to come, at which the other sites hear of a fault.
+    for rows in map(FormulaInputs.of, whole):
         for step in (step for factor in terms.factors for step in _arithmetic(factor)):
             rows.numbers(step)
     (inputs, n_rows), formula.learnt = yield from alongside(

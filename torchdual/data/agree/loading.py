@@ -25,8 +25,8 @@ from torchdual.data.tables.header import Header, Roles, find
 from torchdual.data.tables.parsing import parse, replacements
 from torchdual.data.tables.table import Dialect, Findings, Table
 from torchdual.network.dialogue import Dialogue, alongside
+from torchdual.rows.reading import by_owner
 from torchdual.rows.rows import Rows
-from torchdual.rows.shards import by_owner
 
 
 class Dealer(NamedTuple):

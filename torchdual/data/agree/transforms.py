@@ -10,7 +10,7 @@ import pyarrow as pa
 from torchdual.data.agree.survey import Columns, Moments, Survey
 from torchdual.data.formulas.factors import BOUNDS, SHIFTS, Step, inner_knots
 from torchdual.data.formulas.quantiles import quantiles
-from torchdual.data.formulas.values import Rows
+from torchdual.data.formulas.values import FormulaInputs
 from torchdual.data.tables.columns import Column, Values
 from torchdual.errors import InputError
 from torchdual.network.dialogue import Answer, Dialogue, Question, alongside, named, total
@@ -55,7 +55,7 @@ def _in_step(dialogues: Sequence[Dialogue[Any]]) -> Dialogue[list[Any]]:
 
 
 def _as_column(step: Step, file: Columns) -> Column:
-    rows = Rows.of(file)
+    rows = FormulaInputs.of(file)
     cells = pa.array(rows.numbers(step), from_pandas=True)
     return replace(rows.column(step), name=step.text, values=Values.of(cells, "."), codes=np.arange(len(cells)))
 

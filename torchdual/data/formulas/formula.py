@@ -13,7 +13,7 @@ from torchdual.data import limits
 from torchdual.data.features import Category, Number
 from torchdual.data.formulas.factors import Step
 from torchdual.data.formulas.terms import Terms, library
-from torchdual.data.formulas.values import Rows
+from torchdual.data.formulas.values import FormulaInputs
 from torchdual.data.tables.cells import fold, key
 from torchdual.data.tables.columns import NO_VALUE, Column
 from torchdual.data.tables.table import Findings
@@ -82,7 +82,7 @@ class Formula:
         """The features of the rows that ``columns`` hold."""
         terms, codings = self.terms(inputs), self.codings(inputs)
         means = {fold(own.name): own.mean for own in inputs if isinstance(own, Number)}
-        rows = Rows.of(columns, means=means, learnt=self.learnt)
+        rows = FormulaInputs.of(columns, means=means, learnt=self.learnt)
         if not len(first := rows.column(terms.factors[0])):
             return (sp.csr_array if _is_sparse(terms, codings) else np.zeros)((0, len(self.labels)))
         cells = len(terms.products) if _is_sparse(terms, codings) else len(self.labels)

@@ -14,7 +14,7 @@ from torchdual.errors import InputError
 
 
 @dataclass
-class Rows:
+class FormulaInputs:
     """Some rows of a file, on which steps are computed."""
 
     columns: Mapping[str, Column]
@@ -25,7 +25,7 @@ class Rows:
     """For each step that learns, its figures of the pooled rows."""
 
     @classmethod
-    def of(cls, columns: Mapping[str, Column], **known: Any) -> "Rows":
+    def of(cls, columns: Mapping[str, Column], **known: Any) -> "FormulaInputs":
         return cls({fold(name): column for name, column in columns.items()}, **known)
 
     def column(self, step: Step) -> Column:

@@ -17,14 +17,15 @@ from torchdual.objectives.linear.duality import complete_gap
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
 from torchdual.objectives.row_objective import RowObjective
 from torchdual.rows.agreement import Needs, agree
-from torchdual.rows.shards import Shards
+from torchdual.rows.arrays import as_dense
+from torchdual.rows.rows import Rows
 
 COLUMNS = "(time, event) or (entry, time, event)"
 MOST_SPREAD = 0.5
 """The range of the changes in a stratum's scores up to which a Newton step's multipliers are used for the bound."""
 
 
-def strata_of(data: Shards, weights: np.ndarray) -> list[RiskSets]:
+def strata_of(data: Rows, weights: np.ndarray) -> list[RiskSets]:
     """Check this site's rows, and give each agent's with these ``weights``."""
     y = data.numeric_targets()
     if y.shape[1] not in (2, 3):
@@ -41,12 +42,12 @@ def strata_of(data: Shards, weights: np.ndarray) -> list[RiskSets]:
             f"a row must enter before its time, but {data.locate(row)} enters at {y[row, 0]:g} and has the time "
             f"{y[row, 1]:g}. The columns of y are {COLUMNS}"
         )
-    X = data.features.toarray() if data.source.is_sparse else data.features
+    X = as_dense(data.features)
     offsets = np.zeros(len(y)) if data.offsets is None else data.offsets[:, 0]
     return list(map(RiskSets, *(np.split(array, np.cumsum(data.counts)[:-1]) for array in (X, y, weights, offsets))))
 
 
-def _sums(data: Shards) -> dict[str, Any]:
+def _sums(data: Rows) -> dict[str, Any]:
     strata = strata_of(data, data.weights)
     return {
         "column squares": sum((stratum.weights @ stratum.X.square()).numpy() for stratum in strata),

@@ -13,7 +13,8 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import Sigmoid
 from torchdual.objectives.linear.objective import LinearObjective, column_moments
 from torchdual.rows.agreement import AgreedRows, Needs
-from torchdual.rows.shards import Shards, as_matrix
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.rows import Rows
 
 
 class CrossEntropy(Sigmoid):
@@ -39,7 +40,7 @@ def require_proportions(y: np.ndarray, locate: Callable[[int], str]) -> None:
         )
 
 
-def _sums(data: Shards) -> dict[str, Any]:
+def _sums(data: Rows) -> dict[str, Any]:
     require_proportions(data.numeric_targets()[:, 0], data.locate)
     return column_moments(data)
 

@@ -14,7 +14,7 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import Sigmoid, Softmax, SquaredMargin
 from torchdual.objectives.linear.objective import LinearObjective, column_moments
 from torchdual.rows.agreement import AgreedRows, Needs
-from torchdual.rows.shards import as_matrix
+from torchdual.rows.arrays import as_matrix
 
 NEVER = -1000.0
 """A score whose exponential is zero."""

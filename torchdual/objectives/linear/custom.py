@@ -11,7 +11,7 @@ from torchdual.objectives.base import Objective
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.objective import LinearObjective, numeric_moments
 from torchdual.rows.agreement import AgreedRows, Needs
-from torchdual.rows.shards import as_matrix
+from torchdual.rows.arrays import as_matrix
 
 
 class LinearModel(LinearObjective):

@@ -10,7 +10,7 @@ from torchdual.objectives.gaps import GapBound, Pool
 from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic
 from torchdual.rows.batches import Batch
-from torchdual.rows.matrix import Rows
+from torchdual.rows.matrix import DesignMatrix
 
 
 class Penalized(Protocol):
@@ -27,7 +27,7 @@ class Linear(Penalized, Protocol):
 
     intercept: bool
     loss: Loss
-    rows: Rows
+    rows: DesignMatrix
     targets: Tensor
     row_weights: Tensor
     column_squares: Tensor

@@ -13,7 +13,8 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import BuiltInLoss, divergence
 from torchdual.objectives.linear.objective import LinearObjective, column_moments
 from torchdual.rows.agreement import AgreedRows, Needs
-from torchdual.rows.shards import Shards, as_matrix
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.rows import Rows
 
 
 class HalfDeviance(BuiltInLoss):
@@ -57,7 +58,7 @@ def require_in_range(y: np.ndarray, power: float, locate: Callable[[int], str]) 
         raise InputError(f"a {name} model needs targets {allowed}, but the target is {y[row]:g} in {locate(row)}")
 
 
-def _sums(power: float, data: Shards) -> dict[str, Any]:
+def _sums(power: float, data: Rows) -> dict[str, Any]:
     y = data.numeric_targets()
     require_in_range(y[:, 0], power, data.locate)
     offsets = np.zeros_like(y) if data.offsets is None else data.offsets[:, :1]

@@ -21,19 +21,20 @@ from torchdual.objectives.linear.softmax import SoftmaxLayer
 from torchdual.objectives.row_objective import working_dtype
 from torchdual.rows.agreement import AgreedRows, Needs, agree
 from torchdual.rows.batches import Batch
+from torchdual.rows.columns import validation_features
 from torchdual.rows.matrix import arrange
-from torchdual.rows.shards import Shards, validation_features
+from torchdual.rows.rows import Rows
 
 RESOLVED = 1e-10
 """The least variance, over the mean square, that still has several digits when it is found as a difference."""
 
 
-def column_moments(data: Shards) -> dict[str, Any]:
+def column_moments(data: Rows) -> dict[str, Any]:
     """This site's part of the totals by which columns are scaled and centred."""
     return {"column moments": data.column_sums()}
 
 
-def numeric_moments(data: Shards) -> dict[str, Any]:
+def numeric_moments(data: Rows) -> dict[str, Any]:
     """The same, for rows whose targets must be numbers."""
     data.numeric_targets()
     return column_moments(data)

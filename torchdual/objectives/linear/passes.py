@@ -13,7 +13,7 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.measures import MEASURES, diagonals
 from torchdual.objectives.row_objective import RowObjective
 from torchdual.rows.batches import Batch
-from torchdual.rows.matrix import Rows
+from torchdual.rows.matrix import DesignMatrix
 
 BATCH = 2**20
 """Entries in the largest temporary when many points or vectors are evaluated together."""
@@ -24,7 +24,7 @@ QUICK_FROM = 1e7
 class LinearPasses(RowObjective):
     """What a ``LinearObjective`` computes, once it has laid out its rows."""
 
-    rows: Rows
+    rows: DesignMatrix
     outputs: int
     loss: Loss
     targets: Tensor

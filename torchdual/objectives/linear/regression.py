@@ -12,10 +12,11 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import Squared
 from torchdual.objectives.linear.objective import LinearObjective, column_moments, far_means
 from torchdual.rows.agreement import AgreedRows, Needs
-from torchdual.rows.shards import Shards, as_matrix
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.rows import Rows
 
 
-def _moments(data: Shards) -> dict[str, Any]:
+def _moments(data: Rows) -> dict[str, Any]:
     y = data.numeric_targets()
     return {**column_moments(data), "target moments": [data.weights @ y, data.weights @ y**2]}
 

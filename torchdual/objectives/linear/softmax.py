@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdual.linalg import gram
 from torchdual.rows.batches import Batch
-from torchdual.rows.matrix import Rows
+from torchdual.rows.matrix import DesignMatrix
 
 IN_CACHE = 2**17
 """The entries of the weighted copies of a batch that are made at a time."""
@@ -23,7 +23,7 @@ class SoftmaxLayer(NamedTuple):
         curvatures: gives ``(slots, classes)`` for a model and a batch: ``p (1 − p)``, times each row's weight.
     """
 
-    rows: Rows
+    rows: DesignMatrix
     classes: int
     intercept: bool
     curvatures: Callable[[Tensor, Batch], Tensor]

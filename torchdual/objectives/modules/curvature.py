@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchdual.objectives.base import Operator
 from torchdual.rows.blocks import Blocks
-from torchdual.rows.matrix import Rows
+from torchdual.rows.matrix import DesignMatrix
 from torchdual.rows.source import CHUNK
 
 
@@ -34,7 +34,7 @@ class StoredJacobian(nn.Module):
     places: Tensor
     order: Tensor
 
-    def __init__(self, rows: Rows, places: Tensor) -> None:
+    def __init__(self, rows: DesignMatrix, places: Tensor) -> None:
         super().__init__()
         self.rows = rows
         self.register_buffer("places", places, persistent=False)

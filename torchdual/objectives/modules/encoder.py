@@ -13,8 +13,9 @@ from torchdual.errors import InputError
 from torchdual.network import Sites
 from torchdual.network.dialogue import Question
 from torchdual.objectives.modules.layout import is_untouched
+from torchdual.rows.arrays import as_matrix
+from torchdual.rows.columns import column_names, column_order, in_order
 from torchdual.rows.loaders import BATCH_ROWS, Pass, is_loader, read_loader, read_pass
-from torchdual.rows.shards import as_matrix, column_names, column_order, in_order
 from torchdual.threads import callers_threads
 
 FAILURES = (RuntimeError, TypeError, ValueError, IndexError, KeyError)

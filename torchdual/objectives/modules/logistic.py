@@ -46,7 +46,7 @@ class LogisticLayer(LinearObjective):
         super().__init__(rows, intercept=places.shape[1] > rows.data.source.shape[1])
 
     def _encode(self, rows: AgreedRows) -> tuple[Loss, np.ndarray]:
-        labels = rows.data.targets.reshape(-1, 1).astype(np.float64)
+        labels = rows.data.y.reshape(-1, 1).astype(np.float64)
         if self._outputs == 1:
             return Sigmoid(), 2 * labels - 1
         return Softmax(), (labels.clip(0, self._outputs - 1) == np.arange(self._outputs)).astype(np.float64)

@@ -28,10 +28,12 @@ from torchdual.objectives.modules.loss import RowLoss, as_targets
 from torchdual.objectives.row_objective import RowObjective, working_dtype
 from torchdual.rows.agreement import Needs, agree
 from torchdual.rows.allowed import admit_shard
+from torchdual.rows.arrays import as_dense, as_matrix
 from torchdual.rows.blocks import Blocks
+from torchdual.rows.columns import in_order
 from torchdual.rows.loaders import as_list, read_loader, read_validation
-from torchdual.rows.matrix import Rows
-from torchdual.rows.shards import Shards, as_matrix, in_order
+from torchdual.rows.matrix import DesignMatrix
+from torchdual.rows.rows import Rows
 from torchdual.rows.source import Source
 
 MOST_DENSE_BYTES = 4e9
@@ -113,7 +115,7 @@ class ModuleObjective(RowObjective):
             self.data_rounding = torch.finfo(encoder.dtype).eps
         may_be_logistic = is_logistic(module, loss_fn) and type(self) is ModuleObjective
 
-        def moments(data: Shards) -> dict[str, Any]:
+        def moments(data: Rows) -> dict[str, Any]:
             return column_moments(data) if may_be_logistic and _is_plain_layer(module, data.source) else {}
 
         needs = Needs(moments, flat=False, kind="classes" if _takes_class_numbers(loss_fn) else "numbers")
@@ -121,19 +123,19 @@ class ModuleObjective(RowObjective):
         self._layout, data, shares = Layout(module, "the module"), agreed.data, agreed.shares
         if data.offsets is not None:
             raise InputError("a module takes no offsets: give them as one more column, and add that in forward")
-        if data.targets.dtype.kind not in "biuf":
-            raise InputError(f"a module's targets must be numbers, not {data.targets.dtype}: encode the labels first")
+        if data.y.dtype.kind not in "biuf":
+            raise InputError(f"a module's targets must be numbers, not {data.y.dtype}: encode the labels first")
         self.blocks, self._is_layer = Blocks(data.counts, largest=4096), _is_plain_layer(module, data.source)
-        self.register_buffer("targets", self._by_block(data.targets), persistent=False)
+        self.register_buffer("targets", self._by_block(data.y), persistent=False)
         self._stored: StoredJacobian | None = None
         if self._is_layer:  # its Jacobian is the rows themselves, which may then stay sparse
             places = self._layout.unflatten(torch.arange(sum(self._layout.sizes))).values()
-            rows = Rows(data.source, self.blocks, len(places) == 2)
+            rows = DesignMatrix(data.source, self.blocks, len(places) == 2)
             self._stored = StoredJacobian(rows, torch.column_stack(list(places)))
         elif data.source.is_sparse and 8.0 * np.prod(data.source.shape) > MOST_DENSE_BYTES:
             raise InputError(f"a module takes dense rows, and {data.source.shape} is too large: use a built-in loss")
         else:
-            features = data.features.toarray() if data.source.is_sparse else data.features
+            features = as_dense(data.features)
             self.register_buffer("features", self._by_block(features), persistent=False)
         self.register_buffer("row_weights", self.blocks.pad(shares).view(-1, self.blocks.size), persistent=False)
 
@@ -156,7 +158,7 @@ class ModuleObjective(RowObjective):
         counted = self.row_weights.flatten().double() @ counts
         # A site may have no row on which the module curves, and must still take the others' way.
         kind = [self._is_layer or self._is_affine(), self._is_layer and _is_plain_loss(loss_fn)]
-        kind.append(bool(agreed.means) and names == weights and are_classes(data.targets, self._n_outputs))
+        kind.append(bool(agreed.means) and names == weights and are_classes(data.y, self._n_outputs))
         answer = self.sites.ask(Question({"rows:module is linear": kind}, {"rows:counted weight": float(counted)}))
         if not (denominator := float(answer.sums["rows:counted weight"])) > 0:
             raise InputError("there is nothing to train on: loss_fn ignores every row, or gives it no weight")
@@ -222,7 +224,7 @@ class ModuleObjective(RowObjective):
 
     def _store_jacobian(self) -> StoredJacobian:
         jacobian = self._jacobian(slice(None)).flatten(0, 2)[self.blocks.slots].double().cpu().numpy()
-        rows = Rows(Source([jacobian]), self.blocks, False)
+        rows = DesignMatrix(Source([jacobian]), self.blocks, False)
         return StoredJacobian(rows, torch.arange(self.dim)[None]).to(self.models)
 
     def _predict(self, model: Tensor, rows: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchdual.checks import positive
 from torchdual.errors import InputError
 from torchdual.network import Sites, current_sites
 from torchdual.objectives.base import Objective, Operator
-from torchdual.rows.shards import as_matrix
+from torchdual.rows.arrays import as_matrix
 
 SINKHORN_STEPS = 100_000
 

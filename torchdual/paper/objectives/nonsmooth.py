@@ -12,7 +12,7 @@ from torchdual.objectives.linear.loss import Loss
 from torchdual.objectives.linear.losses import BuiltInLoss
 from torchdual.objectives.linear.objective import LinearObjective
 from torchdual.rows.agreement import AgreedRows
-from torchdual.rows.shards import as_matrix
+from torchdual.rows.arrays import as_matrix
 
 MOST_GRAM_FEATURES = 256
 

@@ -16,7 +16,7 @@ from torchdual.network import Sites, cells
 from torchdual.network.dialogue import Dialogue, Question, alongside, asking
 from torchdual.rows.few_columns import Census, leave_out_columns, take_census
 from torchdual.rows.few_targets import Kind, Merges, TargetCensus, count_targets, merge_targets
-from torchdual.rows.shards import Shards
+from torchdual.rows.rows import Rows
 from torchdual.text import listing
 
 
@@ -38,12 +38,12 @@ class Changes(NamedTuple):
     merges: Merges = Merges()
 
 
-def count(data: Shards, kind: Kind, sites: Sites) -> Dialogue[Counts]:
+def count(data: Rows, kind: Kind, sites: Sites) -> Dialogue[Counts]:
     """The rule's part in the first trip."""
     live = data.weights > 0
     sums = {"rule:rows": cells.vote(live.sum(), sites), "rule:has weights": (data.weights[live] != 1).any()}
     # Counts of unequal shapes cannot be added, so the shapes are compared first.
-    shapes = {"features a row": data.width, "targets a row": int(np.prod(data.targets.shape[1:]))}
+    shapes = {"features a row": data.width, "targets a row": int(np.prod(data.y.shape[1:]))}
     answer, columns, targets = yield from alongside(
         asking(Question(sums=sums, settings=shapes)), take_census(data, [live], sites), count_targets(data, kind, sites)
     )
@@ -51,7 +51,7 @@ def count(data: Shards, kind: Kind, sites: Sites) -> Dialogue[Counts]:
 
 
 def apply(
-    data: Shards, counts: Counts, classes: np.ndarray | None, sites: Sites, totals: Callable[[Shards], Dialogue[Any]]
+    data: Rows, counts: Counts, classes: np.ndarray | None, sites: Sites, totals: Callable[[Rows], Dialogue[Any]]
 ) -> Dialogue[tuple[Changes, Any]]:
     """Change the least that the rule allows, and say so. Also returns what ``totals`` has found of the changed rows."""
     if cells.is_unsafe(counts.rows, sites):
@@ -60,7 +60,7 @@ def apply(
             "the run needs more rows, or `min_category_rows=1`"
         )
     merges, notes = yield from merge_targets(data, counts.kind, classes, counts.targets, sites)
-    data = replace(data, targets=merges.apply(data.targets))
+    data = replace(data, y=merges.apply(data.y))
     census = counts.columns or (yield from take_census(data, [data.weights > 0], sites))
     # The totals of single columns tell a remainder's size. That is no more than its count, unless rows have weights.
     data, left_out, found = yield from leave_out_columns(data, census, sites, None if counts.has_weights else totals)
@@ -73,7 +73,7 @@ def apply(
     return Changes(tuple(left_out), merges), found
 
 
-def describe_columns(data: Shards, columns: list[int]) -> str:
+def describe_columns(data: Rows, columns: list[int]) -> str:
     """``columns`` by name or number, as the subject of a sentence with its verb."""
     names = listing([repr(data.columns[column]) if data.columns else column for column in columns], 20)
     return f"the features {names} are" if len(columns) > 1 else f"the feature {names} is"
