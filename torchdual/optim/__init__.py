@@ -2,7 +2,7 @@
 
 from torchdual.optim.admm import ADMM
 from torchdual.optim.base import DecentralizedOptimizer
-from torchdual.optim.dual_fgm import DualFGM
+from torchdual.optim.default import DualFGM
 from torchdual.optim.local.problem import Oracle
 from torchdual.optim.mixing import Mixing
 from torchdual.optim.newton import Newton

@@ -1,12 +1,10 @@
-"""The public way to fill in the dual method's loop, and the method that runs it."""
+"""The parts of the dual step that can be exchanged. ``dual_fgm.py`` has the step that calls them."""
 
 from typing import Any, Generic, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchdual.objectives.base import Operator
-from torchdual.optim.method import Method, Problem, Start
 from torchdual.optim.state import DualState, Findings
 
 D = TypeVar("D", bound=DualState)
@@ -40,7 +38,7 @@ class Mixing(Generic[D]):
         raise NotImplementedError
 
     def momentum(self, state: D) -> tuple[float, float]:
-        """This iteration's ``β`` and ``γ``."""
+        """This iteration's ``β`` and ``γ``. By now ``state.z`` holds the new multipliers."""
         return 0.0, 0.0
 
     def conclude(self, state: D, x: Tensor) -> Tensor:
@@ -62,35 +60,3 @@ class Mixing(Generic[D]):
     def settings(self) -> dict[str, Any]:
         """What must be equal at all sites, and in a saved state."""
         return {}
-
-
-class MixingMethod(Method[DualState]):
-    """The fast gradient method on the dual problem, with a user's ``Mixing``."""
-
-    def __init__(self, scheme: Mixing[Any]) -> None:
-        self.scheme = scheme
-        vars(self).update(state_type=scheme.state_type, mixing=scheme.name, sums_values=scheme.sums_values)
-
-    def init(self, problem: Problem, start: Start) -> DualState:
-        state = start.state(self.state_type)
-        state.z = torch.zeros_like(start.models)
-        self.scheme.start(state)
-        state.z_ahead = state.z
-        return state
-
-    def step(self, problem: Problem, state: DualState) -> tuple[DualState, Tensor]:
-        x = self.scheme.respond(state, state.z_ahead)
-        state.descend(self.scheme.dual_step(state, x, state.z_ahead), lambda: self.scheme.momentum(state))
-        return state, self.scheme.conclude(state, x)
-
-    def upcoming_rounds(self, problem: Problem, state: DualState | None) -> int:
-        return self.scheme.upcoming_rounds(state)
-
-    def findings(self, state: DualState) -> Findings | None:
-        return self.scheme.findings(state)
-
-    def rough_solver(self, problem: Problem, state: DualState) -> Operator | None:
-        return self.scheme.rough_solver(state)
-
-    def settings(self) -> dict[str, Any]:
-        return self.scheme.settings()

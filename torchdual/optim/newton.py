@@ -5,7 +5,7 @@ from typing import Any
 from torchdual.errors import InputError
 from torchdual.network import Faults
 from torchdual.optim.curvature.forms import Curvature
-from torchdual.optim.dual_fgm import DualFGM
+from torchdual.optim.default import DualFGM
 from torchdual.optim.method import Method
 
 MOST_PARAMETERS = 10_000

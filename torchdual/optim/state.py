@@ -1,6 +1,5 @@
 """All that an optimizer remembers between steps, and its form in a ``state_dict``."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from enum import Enum
 from typing import Any, NamedTuple, Self
@@ -74,15 +73,6 @@ class DualState(State):
     """The multipliers, which sum to zero over the network."""
     z_ahead: Tensor = UNSET
     """The same, carried on by the momentum."""
-
-    def descend(self, descent: Tensor, momentum: Callable[[], tuple[float, float]]) -> None:
-        """Take the fast gradient method's step: ``z⁺ = z̃ − descent``, then ``z̃ = z⁺ + β (z⁺ − z) + γ (z⁺ − z̃)``.
-
-        ``momentum`` gives ``β`` and ``γ``, and may look at ``z⁺`` to do so.
-        """
-        previous, self.z = self.z, self.z_ahead - descent
-        beta, gamma = momentum()
-        self.z_ahead = torch.lerp(self.z, previous, -beta).sub_(descent, alpha=gamma)
 
 
 @dataclass(eq=False)

@@ -16,7 +16,8 @@ from torchdual.network.gossip import ChebyshevGossip, Gossip
 from torchdual.network.relay import Relay
 from torchdual.optim import DualFGM
 from torchdual.optim.function_class import FunctionClass
-from torchdual.optim.local.nesterov import ExactOracle, InnerFGM, first_alpha
+from torchdual.optim.local.fast_gradient import first_alpha
+from torchdual.optim.local.known_constants import ExactOracle, InnerFGM
 from torchdual.paper import radii, theorems
 from torchdual.paper.plan import Plan, refuse_faults
 from torchdual.paper.printed import Options, Printed, PrintedFGM, PrintedState

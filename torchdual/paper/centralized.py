@@ -14,7 +14,7 @@ from torchdual.network import Network
 from torchdual.objectives import Objective
 from torchdual.optim.base import as_objective
 from torchdual.optim.function_class import FunctionClass
-from torchdual.optim.local.nesterov import fast_gradient
+from torchdual.optim.local.fast_gradient import ConstantSteps, fast_gradient
 
 
 def _classify(objective: Objective, number: int, *needs: str) -> FunctionClass:
@@ -41,7 +41,11 @@ def fgm(objective: Any) -> Iterator[Tensor]:
     _classify(local, 1, "smooth")
     mu, L = float(local.strong_convexity().sum()), float(local.smoothness().sum()) or 1.0
     start = torch.zeros_like(local.models[0])
-    return fast_gradient(lambda x: local.gradient(x.expand_as(local.models)).sum(0), start, L, mu / L)
+
+    def gradient(x: Tensor) -> Tensor:
+        return local.gradient(x.expand_as(local.models)).sum(0)
+
+    return fast_gradient(start, ConstantSteps(gradient, L, mu))
 
 
 @torch.no_grad()
@@ -80,5 +84,8 @@ def constrained_fgm(objective: Any, A: Any) -> Iterator[tuple[Tensor, Tensor]]:
     def respond(y: Tensor) -> Tensor:
         return maximize((y @ A).view_as(models))
 
-    iterates = fast_gradient(lambda y: A @ respond(y).flatten(), A.new_zeros(len(A)), dual_L, dual_mu / dual_L)
+    def dual_gradient(y: Tensor) -> Tensor:
+        return A @ respond(y).flatten()
+
+    iterates = fast_gradient(A.new_zeros(len(A)), ConstantSteps(dual_gradient, dual_L, dual_mu))
     return ((respond(y), y) for y in iterates)

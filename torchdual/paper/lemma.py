@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdual.errors import InputError
-from torchdual.optim.local.nesterov import InnerFGM
+from torchdual.optim.local.known_constants import InnerFGM
 from torchdual.paper.printed import PrintedFGM
 
 

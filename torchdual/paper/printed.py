@@ -1,4 +1,4 @@
-"""The dual FGM loop with a constant step and Nesterov's momentum, as in the paper's listings."""
+"""What the paper's listings put into the step of ``optim/dual_fgm.py``: a constant step and Nesterov's momentum."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +9,11 @@ from torch import Tensor
 from torchdual.errors import InputError
 from torchdual.network.gossip import Gossip
 from torchdual.optim import DualFGM
-from torchdual.optim.local.nesterov import ExactOracle, InnerFGM, first_alpha, next_alpha
+from torchdual.optim.dual_fgm import dual_fgm_step
+from torchdual.optim.local.fast_gradient import first_alpha, next_alpha
+from torchdual.optim.local.known_constants import ExactOracle, InnerFGM
 from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.mixing import Mixing
 from torchdual.optim.state import DualState
 from torchdual.paper.plan import OUTDATED, Plan
 from torchdual.paper.theorems import Listing
@@ -37,7 +40,7 @@ class PrintedState(DualState):
 
 @dataclass(frozen=True)
 class Printed(Method[PrintedState]):
-    """Models are the shared ``x*(z̃ₖ)``, and after the last planned step the theorem's output ``x*(z_N)``.
+    """One of Algorithms 3 to 10, with all its constants.
 
     Attributes:
         multiplier_bound: a bound on ``‖z*‖``. Unlike ``R``, it still holds when the graph changes.
@@ -59,20 +62,42 @@ class Printed(Method[PrintedState]):
         return start.state(PrintedState, z=z, z_ahead=z, alpha=first_alpha(self.listing.q))
 
     def step(self, problem: Problem, state: PrintedState) -> tuple[PrintedState, Tensor]:
-        line, z = self.listing, state.z_ahead
-        x = self.oracle(problem, state, z)
-        state.alpha, beta = next_alpha(state.alpha, line.q)
-        state.descend(line.step * torch.add(self.gossip(x), z, alpha=line.dual_regularizer), lambda: (beta, 0.0))
-        return state, self.oracle(problem, state, state.z) if self._is_last(state) else x
+        return state, dual_fgm_step(PrintedMixing(self, problem), state)
 
     def upcoming_rounds(self, problem: Problem, state: PrintedState | None) -> int:
-        return self.gossip.rounds + self.oracle.rounds * (2 if self._is_last(state) else 1)
+        return self.gossip.rounds + self.oracle.rounds * (2 if self.is_last(state) else 1)
 
-    def _is_last(self, state: PrintedState | None) -> bool:
+    def is_last(self, state: PrintedState | None) -> bool:
         return (state.step if state else 0) + 1 == self.last_step
 
     def settings(self) -> dict[str, Any]:
         return {**vars(self.options), "source of R": self.plan.sources["R"]}  # which sets a restarted run apart
+
+
+@dataclass(frozen=True)
+class PrintedMixing(Mixing[PrintedState]):
+    """The lines of a printed algorithm's loop."""
+
+    algorithm: Printed
+    problem: Problem
+
+    def respond(self, state: PrintedState, z: Tensor) -> Tensor:
+        return self.algorithm.oracle(self.problem, state, z)
+
+    def dual_step(self, state: PrintedState, x: Tensor, z: Tensor) -> Tensor:
+        listing = self.algorithm.listing
+        dual_gradient = torch.add(self.algorithm.gossip(x), z, alpha=listing.dual_regularizer)
+        return listing.step * dual_gradient
+
+    def momentum(self, state: PrintedState) -> tuple[float, float]:
+        state.alpha, beta = next_alpha(state.alpha, self.algorithm.listing.q)
+        return beta, 0.0
+
+    def conclude(self, state: PrintedState, x: Tensor) -> Tensor:
+        """Return ``x*(z̃ₖ)``, or after the last planned step the theorem's output ``x*(z_N)``."""
+        if self.algorithm.is_last(state):
+            return self.respond(state, state.z)
+        return x
 
 
 class PrintedFGM(DualFGM):

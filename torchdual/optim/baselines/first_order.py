@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchdual.network.gossip import Metropolis
-from torchdual.optim.local.nesterov import ExactOracle, InnerFGM, next_alpha
+from torchdual.optim.local.fast_gradient import next_alpha
+from torchdual.optim.local.known_constants import ExactOracle, InnerFGM
 from torchdual.optim.method import Method, Problem, Start
 from torchdual.optim.state import UNSET, DualState, State
 

@@ -14,7 +14,7 @@ from torchdual.network.gossip import Metropolis
 from torchdual.optim.base import DecentralizedOptimizer
 from torchdual.optim.baselines import first_order
 from torchdual.optim.function_class import FunctionClass
-from torchdual.optim.local.nesterov import ExactOracle, InnerFGM
+from torchdual.optim.local.known_constants import ExactOracle, InnerFGM
 
 
 class _Baseline(DecentralizedOptimizer):

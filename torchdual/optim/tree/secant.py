@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdual.linalg import dot
 from torchdual.objectives.quadratic import Quadratic, steepest_slopes
 from torchdual.optim.curvature.forms import Form
-from torchdual.optim.local.oracles import two_loops
+from torchdual.optim.local.oracles import Secant, two_loops
 from torchdual.optim.tree.state import RootState
 
 MOST_PAIRS, MOST_ENTRIES = 200, 2**22
@@ -51,8 +51,8 @@ class SecantQuadratic(Quadratic):
             move, change = restricted(move), restricted(change)
             # The whole of each pair curves upward, but its free part need not.
             if (product := dot(move, change)) > (0 if free is None else 1e-8 * dot(move.abs(), change.abs())):
-                pairs.append((move, change, 1 / product))
-        scale = 1 / (pairs[-1][2] * self.form.squared_norm(self.factors, pairs[-1][1])) if pairs else 1.0
+                pairs.append(Secant(move, change, 1 / product))
+        scale = 1 / (pairs[-1].weight * self.form.squared_norm(self.factors, pairs[-1].change)) if pairs else 1.0
         return two_loops(
             restricted(target), pairs, lambda v: restricted(self.form.solve(self.factors, v)[0]).mul_(scale)
         )[0]
