@@ -24,9 +24,9 @@ def data_dir():
 
 
 @pytest.fixture(autouse=True)
-def _only_listed_names_are_sent(request):
-    """Whatever a federation sends in any test must stand in docs/privacy.md, unless the test has made the name up."""
+def _only_catalogued_names_are_sent(request):
+    """All that passes the gate in any test must be in the catalogue, but for the names in the test's ``sends`` mark."""
     with protocol.listening() as sent:
         yield
-    source = request.path.read_text() if sent else ""
-    protocol.require_listed({entry for entry in sent if f'"{entry[1]}":' not in source})
+    custom = [name for mark in request.node.iter_markers("sends") for name in mark.args]
+    protocol.require_catalogued(sent, custom)

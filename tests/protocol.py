@@ -1,82 +1,88 @@
-"""What sites send in a federation: its names, which docs/privacy.md must list, and its form, which has a number.
+"""What sites send: its names, which the catalogue must have, and its form, which has a number.
 
-``python -m tests.protocol`` records the present form under the present number.
+``python -m tests.protocol`` copies the catalogue to docs/privacy.md, and records the present form under the present
+number.
 """
 
 import contextlib
-import functools
-import inspect
 import io
 import json
-import re
 import sys
 import tempfile
 import warnings
 from dataclasses import fields
 from pathlib import Path
-from unittest import mock
+from typing import NamedTuple
 
 import numpy as np
 
 import torchdual as td
-from torchdual.network import Network, Sites, meeting
-from torchdual.optim.tree import method, state
+from torchdual.network import catalogue, gate, meeting
+from torchdual.network.gate import Kind
+from torchdual.optim.tree import state
 
-PACKAGE = Path(td.__file__).parent
-PRIVACY, RECORD = Path(__file__).parents[1] / "docs/privacy.md", Path(__file__).parent / "formats/protocol.json"
-RELEASED = {1}
+PRIVACY = Path(__file__).parents[1] / "docs/privacy.md"
+RECORD = Path(__file__).parent / "formats/protocol.json"
+RELEASED = {1, 3}
 """The numbers of protocols whose messages can no longer change. Add the present one at each release."""
-PREFIXES = re.compile(r"^(scores:(train|test) (auc )?|folds:|formula: )")
+
+
+class Sent(NamedTuple):
+    """Something that has passed the gate. ``axes`` is known only for the sums of questions."""
+
+    name: str
+    kind: Kind
+    in_federation: bool
+    axes: int = 0
 
 
 @contextlib.contextmanager
 def listening():
-    """Gather ``(kind, name, shape)`` for all that members of a federation send. A sum without a name has its file's."""
+    """Gather all that passes the gate in this process, as a set of ``Sent``."""
     sent = set()
 
-    @functools.wraps(ask := Sites.ask)
-    def asking(sites, question):
-        if sites.names and sites.size > 1:
-            sent.update(("word", PREFIXES.sub("", name), ()) for name in question.words)
-            sent.update(("sum", PREFIXES.sub("", name), np.shape(part)) for name, part in question.sums.items())
-        return ask(sites, question)
+    def note(sites, outgoing):
+        for name, kind, content in outgoing:
+            axes = content.ndim if isinstance(content, np.ndarray) else 0
+            sent.add(Sent(name, kind, bool(sites.names), axes))
 
-    def noting(add):
-        @functools.wraps(add)
-        def noted(network, *given, **options):
-            caller = sys._getframe(1)
-            while (path := Path(caller.f_code.co_filename)).name in ("network.py", Path(__file__).name):
-                caller = caller.f_back
-            if network.sites.masked and path.is_relative_to(PACKAGE):
-                sent.add(("sum of", path.relative_to(PACKAGE).as_posix(), ()))
-            return add(network, *given, **options)
-
-        return noted
-
-    sums = {name: noting(getattr(Network, name)) for name in ("pool", "pool_at_root", "start_sum")}
-    with mock.patch.object(Sites, "ask", asking), mock.patch.multiple(Network, **sums):
+    with gate.listening(note):
         yield sent
 
 
-def step_names():
-    """The parts that a step's sum can have, in their order."""
-    return list(dict.fromkeys(re.findall(r'(?:message\[|[{ ])"([a-z ]+)"(?:\] =|:)', inspect.getsource(method))))
+def fault(sent):
+    """How the catalogue is wrong about ``sent``, or None."""
+    found = catalogue.look_up(sent.name)
+    if found is None:
+        return f"`{sent.name}` is sent as a {sent.kind.name}, and is not in the catalogue"
+    table, _ = found
+    if sent.in_federation and not table.in_federations:
+        return f"`{sent.name}` is sent in a federation, which the catalogue denies"
+    expected = Kind.WORD if table.words_in_clusters and not sent.in_federation else table.kind
+    if sent.kind is not expected:
+        return f"`{sent.name}` is sent as a {sent.kind.name}, and the catalogue says {expected.name}"
+    return None
 
 
-def listed():
-    """The names in the first column of the tables of all that is sent."""
-    section = PRIVACY.read_text().split("\n## All that is sent\n")[1].split("\n## ")[0]
-    return {name for cell in re.findall(r"^\|([^|]*)\|", section, re.M) for name in re.findall(r"`([^`]+)`", cell)}
-
-
-def require_listed(sent):
-    tables = {"word": "Words", "sum": "Sums", "sum of": "Sums without names", "step": "The sum of a step"}
-    known = listed() if sent else ()
-    missing = {f'`{name}` to the table "{tables[kind]}"' for kind, name, _ in sent if name not in known}
-    assert not missing, (
-        f"docs/privacy.md does not list what sites send. Under 'All that is sent', add {', '.join(sorted(missing))}: "
-        "in backticks in the first column, with what another site learns from it. Then run `python -m tests.protocol`"
+def require_catalogued(sent, custom=()):
+    faults = {fault(item) for item in sent if item.name not in custom} - {None}
+    assert not faults, (
+        f"{'; '.join(sorted(faults))}. Give the call a `name=`, add a line to torchdual/network/catalogue.py, and run "
+        "`python -m tests.protocol`. If it is the test that sends it, mark the test with `pytest.mark.sends(name)`"
     )
+
+
+def with_fresh_tables(page):
+    """``page`` with the lines between the two marks of each of the catalogue's tables made anew."""
+    for table in catalogue.TABLES:
+        start = f"<!-- catalogue: {table.title} -->\n"
+        end = "<!-- end of catalogue -->\n"
+        assert page.count(start) == 1, f"docs/privacy.md needs the lines {start!r} and {end!r} once"
+        before, _, rest = page.partition(start)
+        rows = "".join(f"| `{name}` | {holds} |\n" for name, holds in table.holds.items())
+        text = f"### {table.title}\n\n{table.kind.value}\n\n| name | holds |\n|---|---|\n{rows}\n"
+        page = before + start + text + rest[rest.index(end) :]
+    return page
 
 
 def rehearse(folder):
@@ -125,20 +131,21 @@ def form(sent):
     """All that two sites must have alike to understand each other, as lines of text."""
     from torchdual.federation import frames, masks
 
+    between_sites = [item for item in sent if item.in_federation]
     return [
         f"frame {frames.HEADER.format} {[kind.name for kind in frames.Kind]}",
         f"greeting {[field.name for field in fields(frames.Hello)]}",
         f"meeting {meeting.HEADER.format} {meeting.HEAD}",
         f"masked number {masks.PLACES}",
-        f"step up {step_names()}",
         f"step down {[field.name for field in fields(state.Decision)]}",
-        *sorted({f"{kind} {name}{' []' * len(shape)}" for kind, name, shape in sent if kind != "sum of"}),
+        *sorted({f"{item.kind.name} {catalogue.plain_name(item.name)}{' []' * item.axes}" for item in between_sites}),
     ]
 
 
 if __name__ == "__main__":
     from torchdual.federation.frames import PROTOCOL
 
+    PRIVACY.write_text(with_fresh_tables(PRIVACY.read_text()))
     with tempfile.TemporaryDirectory() as scratch:
         record = {"protocol": PROTOCOL, "messages": form(rehearse(Path(scratch))[0])}
     if PROTOCOL in RELEASED and record != json.loads(RECORD.read_text()):

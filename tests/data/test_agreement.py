@@ -98,6 +98,7 @@ def test_words_among_one_sites_numbers_cost_one_trip(federation):
     assert_pooled(outcomes, paths, 4, **BINARY)
 
 
+@pytest.mark.sends("command: rank", "command: one")
 def test_the_callers_dialogues_share_the_first_trip(federation):
     paths = files(federation.parent)
 

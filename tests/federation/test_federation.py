@@ -101,6 +101,7 @@ def test_only_names_travel_in_words_and_nothing_in_the_clear(tmp_path):
     assert not any(word in relay.capture for word in (b"income", b"paulo", b"outcome"))
 
 
+@pytest.mark.sends("unnamed")
 def test_a_relay_receives_noise_whatever_the_data(path):
     """Site b hears a's part. It is the same noise when a's data change and d's make up for it."""
 

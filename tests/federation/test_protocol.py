@@ -1,4 +1,4 @@
-"""All that is sent is listed, and does not change under one number. conftest.py checks the names in all other tests."""
+"""What a federation sends does not change under one number, and its words hold no secrets."""
 
 import json
 
@@ -15,21 +15,6 @@ from torchdual.federation.frames import PROTOCOL
 @pytest.fixture(scope="module")
 def rehearsal(tmp_path_factory):
     return protocol.rehearse(tmp_path_factory.mktemp("secret"))
-
-
-def test_privacy_md_lists_all_that_is_sent(rehearsal):
-    assert {"value", "gradient", "curvature"} < set(protocol.step_names())
-    protocol.require_listed({*rehearsal[0], *(("step", name, ()) for name in protocol.step_names())})
-    with pytest.raises(AssertionError, match='add `a new word` to the table "Words"'):
-        protocol.require_listed({("word", "a new word", ())})
-
-
-def test_privacy_md_lists_nothing_that_is_gone():
-    source = "".join(path.read_text() for path in protocol.PACKAGE.rglob("*.py"))
-    names = {name for name in protocol.listed() if not (protocol.PACKAGE / name).is_file()}
-    bare = {name: name.removeprefix("rows:").removeprefix("private:") for name in names}
-    gone = [name for name in names if f'"{name}"' not in source and f'"{bare[name]}"' not in source]
-    assert not gone, f"Nothing sends {gone} any more: take that out of 'All that is sent' in docs/privacy.md"
 
 
 def test_messages_do_not_change_under_one_number(rehearsal):

@@ -130,6 +130,7 @@ def test_the_last_bits_of_a_total_do_not_tell_the_sites_rows(monkeypatch):
     assert fitting_counts() == [counts]
 
 
+@pytest.mark.sends("unnamed")
 def test_after_a_lost_site_no_sum_goes_unmasked(tmp_path):
     def work(k, sites):
         if k == 2:
@@ -145,6 +146,7 @@ def test_after_a_lost_site_no_sum_goes_unmasked(tmp_path):
     assert succeeded(at_sites(write_federation(tmp_path, "abc"), "abc", work)[:2]) == [(True, False)] * 2
 
 
+@pytest.mark.sends("unnamed")
 def test_a_failure_between_two_sets_of_masks_leaves_none_to_send_with(tmp_path):
     def work(k, sites):
         def lose_too_many():

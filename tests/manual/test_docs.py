@@ -86,6 +86,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:stopped. a callback")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.sends("unnamed", "rows", "age", "cities")
 def test_a_pages_blocks_run(page, tmp_path):
     run_page(page, tmp_path)
 

@@ -27,6 +27,7 @@ def test_the_spanning_tree_is_as_shallow_as_the_graphs_radius(n, seed, sparse):
 
 @settings(max_examples=20)
 @given(size=st.integers(2, 12), seed=st.integers(0, 99))
+@pytest.mark.sends("unnamed")
 def test_a_sum_has_the_same_bits_at_every_site_and_crosses_each_branch_twice(size, seed):
     parts, graph = (
         torch.tensor(np.random.default_rng(seed).normal(size=(size, 20))),
@@ -41,6 +42,7 @@ def test_a_sum_has_the_same_bits_at_every_site_and_crosses_each_branch_twice(siz
 
 @settings(max_examples=30)
 @given(lengths=st.lists(st.integers(0, 300) | st.integers(0, 5000), min_size=2, max_size=9), board=st.booleans())
+@pytest.mark.sends("unnamed")
 def test_every_site_gets_rows_and_messages_of_any_length(lengths, board):
     rows, texts = (
         torch.arange(2.0 * sum(lengths)).view(-1, 2),
@@ -58,6 +60,7 @@ def test_every_site_gets_rows_and_messages_of_any_length(lengths, board):
     ("failures", "message"),
     [({2: 0}, "site 2: bad"), ({0: 1, 1: 0}, "site 0: bad"), (dict.fromkeys(range(3), 1), "bad")],
 )
+@pytest.mark.sends("unnamed")
 def test_bad_input_is_heard_at_the_next_meeting_and_the_sites_can_go_on(failures, message):
     def work(sites):
         for block in range(2):
@@ -83,6 +86,7 @@ def test_settings_may_differ_in_order_and_rounding_but_in_nothing_else():
     on_threads(2, agree)
 
 
+@pytest.mark.sends("unnamed")
 def test_a_message_over_the_limit_is_refused_everywhere(monkeypatch):
     monkeypatch.setattr(sites_module, "LARGEST_MESSAGE", 200)
 

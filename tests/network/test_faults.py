@@ -35,6 +35,7 @@ def test_faults_cost_rounds_and_not_accuracy(method, faults):
     assert rough.total_floats > calm.total_floats
 
 
+@pytest.mark.sends("unnamed")
 def test_a_message_takes_as_many_tries_as_chance_says():
     network = td.NIDS(td.Logistic(td.split(X, Y, 50)), "ring", faults=td.Faults(loss=0.5)).network
     before = network.traffic.total_floats

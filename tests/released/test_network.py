@@ -91,6 +91,7 @@ def test_what_sites_know_by_themselves():
     assert at_sites(3, work, InALine) == [({1}, True), ({0, 2}, True), ({1}, True)]
 
 
+@pytest.mark.sends("unnamed")
 def test_what_sites_ask_of_each_other():
     def work(sites):
         own, heard, other = VALUES[2 * sites.rank :][:2], torch.empty(2, 1).double(), 1 - sites.rank
@@ -111,6 +112,7 @@ def test_what_sites_ask_of_each_other():
     at_sites(2, work)
 
 
+@pytest.mark.sends("unnamed")
 def test_exchanges_between_neighbours():
     def work(sites):
         ring = network.Network(td.Graph.ring(4), sites, [1, 3], faults=None)
@@ -127,6 +129,7 @@ def test_exchanges_between_neighbours():
     at_sites(2, work)
 
 
+@pytest.mark.sends("unnamed")
 def test_sums_over_the_network():
     def work(sites):
         ring = network.Network(td.Graph.ring(4), sites, [2, 2])

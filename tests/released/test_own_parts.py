@@ -146,12 +146,14 @@ class Averaging(td.Mixing[Remembering]):
 
 
 @pytest.mark.parametrize(("mixing", "name"), [(Ascent, "gossip"), (lambda given: Averaging(given), "averaging")])
+@pytest.mark.sends("unnamed")
 def test_a_mixing(mixing, name):
     result = td.fit(td.DualFGM(ridge(), "ring", mixing=mixing), max_steps=1000)
     close(result.model, RIDGE)
     assert result.mixing == name
 
 
+@pytest.mark.sends("unnamed")
 def test_a_mixings_state_is_saved_and_its_gradients_are_counted(tmp_path):
     optimizer, loaded, resumed = (td.DualFGM(ridge(), "ring", mixing=Averaging) for _ in range(3))
     with pytest.warns(td.ConvergenceWarning):
@@ -163,6 +165,7 @@ def test_a_mixings_state_is_saved_and_its_gradients_are_counted(tmp_path):
     close(td.fit(resumed, max_steps=1000, checkpoint_dir=tmp_path, resume=True).model, RIDGE)
 
 
+@pytest.mark.sends("unnamed")
 def test_a_mixing_at_two_sites():
     def work(sites):
         shards = td.split(X, X @ [1, 2, 3], 4)[2 * sites.rank :][:2]
@@ -185,6 +188,7 @@ class Distances(td.Objective):
 
 
 @pytest.mark.parametrize("method", [td.DualFGM, td.ADMM, td.NIDS])
+@pytest.mark.sends("unnamed")
 def test_an_objective_at_three_sites(method):
     def work(sites):
         objective = Distances(2 if sites.rank == 1 else 1)

@@ -260,6 +260,7 @@ def test_the_papers_objectives():
     close(td.fit(td.paper.sliding(errors, "path", eps=0.02, M=None, multi_phase=None)).model, [1], 0.2)
 
 
+@pytest.mark.sends("unnamed")
 def test_network():
     with network.alone():
         sites = network.current_sites()

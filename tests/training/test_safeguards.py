@@ -23,6 +23,7 @@ def optimizer_at(sites, rows=X):
     return td.DualFGM(td.Logistic([(rows[own], Y[own])], l2=1 / len(Y)), "path")
 
 
+@pytest.mark.sends("rows")
 def test_no_total_is_formed_while_settings_differ():
     opened = []
 
@@ -40,6 +41,7 @@ def test_no_total_is_formed_while_settings_differ():
     assert not opened
 
 
+@pytest.mark.sends("rows")
 def test_masks_stay_in_step_after_one_site_complains_in_place_of_its_part():
     def faulty(rank):
         if rank == 2:
@@ -55,6 +57,7 @@ def test_masks_stay_in_step_after_one_site_complains_in_place_of_its_part():
     assert on_threads(3, work, board=False)[0] == [3.0] * 3
 
 
+@pytest.mark.sends("rows", "columns")
 def test_sites_that_ask_different_things_are_told_so():
     def work(sites):
         with pytest.raises(td.PeerError, match="asked each other different things"):

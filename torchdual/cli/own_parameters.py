@@ -71,7 +71,7 @@ def gather_for_saving(model: Any, sites: Sites, writes: bool) -> None:
     if sites.size > 1 and not sites.names and getattr(model, "_has_own_parameters", False):
         # JSON has no infinity.
         own = [model.agents_.tolist(), *(getattr(model, name).astype(str).tolist() for name in AGENTS[1:])]
-        for theirs in filter(None, sites.share(None if writes else own)):
+        for theirs in filter(None, sites.share(None if writes else own, name="command:personal models")):
             for name, values in zip(AGENTS, theirs, strict=True) if writes else ():
                 setattr(model, name, np.concatenate([ours := getattr(model, name), np.array(values, ours.dtype)]))
 

@@ -282,7 +282,7 @@ class DualEstimator(FittedModel, BaseEstimator):
         self.coef_, self.intercept_ = self._keep(objective, result.model)
         models = result.model.expand(graph.n_agents, -1)
         if self.gather_models and not optimizer.sums_values:
-            models = optimizer.network.gather(objective.models.detach())
+            models = optimizer.network.gather(objective.models.detach(), name="fit:models")
         self.agent_coef_, self.agent_intercept_ = self._keep(objective, models)
         # Steps with a rough form of curvature mix the coordinates, and so bring these to zero only within tol.
         self.coef_[..., self.left_out_] = self.agent_coef_[..., self.left_out_] = 0

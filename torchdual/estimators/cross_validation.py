@@ -124,7 +124,9 @@ class CrossValidated(DualEstimator):
 def greatest_pull(optimizer: DecentralizedOptimizer) -> float:
     """The least weight of an L1 penalty that keeps every coefficient at zero, where a new objective starts. One sum."""
     objective: Any = optimizer.working
-    pull = optimizer.network.sum(objective.gradient(objective.models.detach())).view(objective.outputs, -1)
+    pull = optimizer.network.sum(objective.gradient(objective.models.detach()), name="folds:gradient at start").view(
+        objective.outputs, -1
+    )
     if objective.intercept:  # as it is once the intercept is fitted
         pull = (pull - pull[:, -1:] * objective.column_means)[:, :-1]
     return max(float(pull.abs().max()), 1e-15)

@@ -51,7 +51,7 @@ def draw_folds(cv: Any, rows: Training, kinds: np.ndarray | None) -> list[Fold]:
             _deal_rare_rows(numbers, labels, groups, count, sites)
         return [(numbers != fold, numbers == fold) for fold in range(count)]
     if isinstance(cv, str):
-        agents = owners + sum(sites.share(n_own, {"cv": cv})[: sites.rank])
+        agents = owners + sum(sites.share(n_own, {"cv": cv}, name="folds:agents")[: sites.rank])
         return [(agents != agent, agents == agent) for agent in range(graph.n_agents)]
     sites.agree({"cv": len(folds)})
     return folds  # type: ignore[return-value]
@@ -66,7 +66,9 @@ def _deal_rare_rows(numbers: np.ndarray, labels: np.ndarray, groups: np.ndarray,
     _, cells, sizes = np.unique(groups * (labels.max(initial=0) + 1) + labels, return_inverse=True, return_counts=True)
     order = np.argsort(groups, kind="stable")
     rare = order[sizes[cells[order]] < count]
-    heard = sites.share(None if sites.names else np.bincount(labels[rare]).tolist(), {"cv": count})
+    heard = sites.share(
+        None if sites.names else np.bincount(labels[rare]).tolist(), {"cv": count}, name="folds:rare rows"
+    )
     for label in np.unique(labels[rare]).tolist():
         if sites.names:
             start = sites.rank * max(count, sites.size) // sites.size

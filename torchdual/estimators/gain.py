@@ -78,7 +78,11 @@ def _gains(model: Any, data: SiteData | ShardData, seconds: float | None) -> lis
             entries.append(SiteGain(data.names[agent], len(own), len(judged), score, status, own_score(model, judged)))
     if data.sites.names:
         return entries
-    return [SiteGain(**entry) for theirs in data.sites.share(list(map(asdict, entries))) for entry in theirs]
+    return [
+        SiteGain(**entry)
+        for theirs in data.sites.share(list(map(asdict, entries)), name="scores:gains")
+        for entry in theirs
+    ]
 
 
 def _alone(joint: Any, own: Rows, judged: Rows, steps: int | None, end: float) -> tuple[float | None, str]:

@@ -137,7 +137,9 @@ def infer(
             "residual_degrees": degrees,
         }
 
-    found = network.pool_at_root(torch.cat(own), decide, width + len(powers) * (6 + len(names) * len(coef)))
+    found = network.pool_at_root(
+        torch.cat(own), decide, width + len(powers) * (6 + len(names) * len(coef)), name="inference:totals"
+    )
     usual, *other = map(fields, found[width:].view(len(powers), -1))
     inference = Inference(
         coef.tolist(), **usual, ratio=likelihood.ratio, collinear=found[:width].nonzero()[:, 0].tolist()

@@ -76,7 +76,7 @@ def search(
     """Adds all that it sends to the totals of ``network``. The optimizer's objective has all the rows. Collective."""
     whole: Any = optimizer.working
     folds = [(training[rows.order], scored[rows.order]) for training, scored in folds]
-    totals = network.pool(torch.stack([rows.totals(training) for training, _ in folds])).tolist()
+    totals = network.pool(torch.stack([rows.totals(training) for training, _ in folds]), name="folds:totals").tolist()
     shares = [own[0] for own in totals]
     if not all(shares):
         raise InputError(

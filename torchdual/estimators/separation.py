@@ -39,5 +39,9 @@ def separating_columns(optimizer: DecentralizedOptimizer, model: Tensor, *, by_h
     if by_hessian:
         x = point.expand(objective.n_agents, -1)
         own = torch.cat([objective.gradient(x).sum(0), pack_triangles(objective.total_hessian(x).flatten()[None])[0]])
-        sizes = found if (found := optimizer.network.pool_at_root(own, decide, n_features)).any() else sizes
+        sizes = (
+            found
+            if (found := optimizer.network.pool_at_root(own, decide, n_features, name="inference:separation")).any()
+            else sizes
+        )
     return sizes.argsort(descending=True, stable=True)[: int(sizes.count_nonzero())].tolist()

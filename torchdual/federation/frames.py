@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torchdual.federation.config import Pair
 
-PROTOCOL = 3
+PROTOCOL = 4
 """The number of what sites say to each other. It must be raised whenever any message changes."""
 PIECE = 2**18
 """The most bytes in a frame's body. Longer messages travel in pieces."""

@@ -3,7 +3,7 @@
 import copyreg
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from torchdual.federation.mesh import ViewChanged
 from torchdual.federation.transport import Federated
 from torchdual.network import Sites, current_sites
 from torchdual.network.dialogue import Question
+from torchdual.network.gate import Kind, Outgoing
 from torchdual.network.guards import Guards
 from torchdual.network.wire import Adder
 from torchdual.text import listing
@@ -111,12 +112,17 @@ class Members(Sites):
     def _topic(self) -> str:
         return "masked sum, or its total" if self.masked else "numbers, not masked"
 
-    def _meet(self, word: list[Any] | str, part: Tensor) -> tuple[list[Any], Tensor | None]:
+    def record(self, outgoing: Sequence[Outgoing]) -> None:
+        """Write this site's words to the record of ``log_sent``. The transport adds the size of every message."""
+        words = {item.name: item.content for item in outgoing if item.kind is Kind.WORD}
+        if words:
+            self.transport.write_record(to="all", what="own words", text=words)
+
+    def _meet(self, word: list[Any] | str, part: Tensor, adder: Adder) -> tuple[list[Any], Tensor | None]:
         self.transport.topic = f"words, and a {self._topic}" if len(part) else "words"
         self._position.has_talked |= not self._position.in_job
-        self.transport.write_record(to="all", what="own words", text=word if isinstance(word, str) else word[1])
         try:
-            return super()._meet(word, part)
+            return super()._meet(word, part, adder)
         finally:
             self.transport.topic = self._topic
 

@@ -31,7 +31,7 @@ class Metropolis(nn.Module):
         self.rows = SparseMatrix(own[:, network.halo.numpy()].sorted_indices())
 
     def forward(self, values: Tensor) -> Tensor:
-        return self.rows @ self.network.exchange(values)
+        return self.rows @ self.network.exchange(values, name="gossip:baseline")
 
 
 class Gossip:
@@ -47,7 +47,7 @@ class Gossip:
         self.network, self.lambda_min, self.lambda_max = network, lambda_min, lambda_max
 
     def __call__(self, values: Tensor) -> Tensor:
-        return self.network.laplacian(values)
+        return self.network.laplacian(values, name="gossip:models")
 
 
 class ChebyshevGossip(Gossip):
@@ -71,9 +71,13 @@ class ChebyshevGossip(Gossip):
 
     def __call__(self, values: Tensor) -> Tensor:
         # The recurrence runs on the result itself. Subtracting from `values` at the end would cancel near consensus.
-        previous, removed, weight = torch.zeros_like(values), self.network.laplacian(values) / self.middle, 2.0
+        previous, removed, weight = (
+            torch.zeros_like(values),
+            self.network.laplacian(values, name="gossip:models") / self.middle,
+            2.0,
+        )
         for _ in range(self.rounds - 1):
             weight = 1 / (1 - self.spread**2 * weight / 4)
-            following = removed + self.network.laplacian(values - removed) / self.middle
+            following = removed + self.network.laplacian(values - removed, name="gossip:models") / self.middle
             previous, removed = removed, torch.lerp(previous, following, weight)
         return removed

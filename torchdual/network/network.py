@@ -12,14 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from torchdual.graph import Graph, spanning_tree
+from torchdual.network import gate
 from torchdual.network.coded import CodedAdder, Coder, climb
 from torchdual.network.collectives import Operation, Rider, Steps
 from torchdual.network.dialogue import Dialogue
 from torchdual.network.faults import Faults
 from torchdual.network.faulty_meter import FaultyMeter
+from torchdual.network.gate import UNNAMED, Kind, Outgoing
 from torchdual.network.meter import NONE_LATE, Meter, Size, Traffic
 from torchdual.network.sites import Sites
-from torchdual.network.wire import from_bytes, to_bytes
+from torchdual.network.wire import Message, flatten, from_bytes, to_bytes
 from torchdual.sparse import SparseMatrix
 
 T = TypeVar("T")
@@ -39,6 +41,8 @@ class Network(nn.Module):
 
     ``exchange`` is the only way to learn anything about another agent short of a reduction. It returns the
     site's *halo*: its own agents' rows, followed by those of their neighbours at other sites.
+
+    Every method that sends takes a ``name``, under which the numbers pass ``gate.send``.
 
     Args:
         graph: the whole graph.
@@ -110,13 +114,15 @@ class Network(nn.Module):
         senders, receivers = self.graph.edge_index.numpy()
         return len(np.unique((senders * self.n_sites + hosts[receivers])[hosts[senders] != hosts[receivers]]))
 
-    def exchange(self, values: Tensor, floats: int | None = None, *, hurried: bool = False) -> Tensor:
+    def exchange(
+        self, values: Tensor, floats: int | None = None, *, hurried: bool = False, name: str = UNNAMED
+    ) -> Tensor:
         """One round: every agent sends its row of ``values`` to its neighbours. Returns ``(len(halo), width)``.
 
         If the rows are bytes, ``floats`` says how many numbers each stands for. Under faults a ``hurried`` agent goes
         on without a row that is late. It must then undo that row's effect by ``late_sum``, until the next exchange.
         """
-        self.sites.require_unmasked("gossip")
+        gate.send(self.sites, [Outgoing(name, Kind.EXCHANGE, values)])
         if self.graph.n_edges:
             size = Size(floats or values.shape[1], values[0].nbytes)
             self.traffic.rounds += 1
@@ -148,9 +154,9 @@ class Network(nn.Module):
         rows = halo[places[torch.searchsorted(known, senders.contiguous())]]
         return torch.zeros_like(halo[: len(self.agents)]).index_add_(0, receivers - self.agents.start, rows)
 
-    def laplacian(self, values: Tensor) -> Tensor:
+    def laplacian(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """``Σⱼ Wᵢⱼ valuesⱼ`` for each own agent, in one round."""
-        return self.laplacian_of(self.exchange(values))
+        return self.laplacian_of(self.exchange(values, name=name))
 
     def laplacian_of(self, halo: Tensor) -> Tensor:
         """The same, of rows that have been exchanged. Sends nothing."""
@@ -158,21 +164,41 @@ class Network(nn.Module):
 
     # Reductions that halt the rounds
 
-    def sum(self, values: Tensor) -> Tensor:
+    def sum(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """The sum of all agents' rows: one reduction."""
-        return self.pool(values.sum(0))
+        return self.pool(values.sum(0), name=name)
 
-    def pool(self, part: Tensor) -> Tensor:
+    def pool(self, part: Tensor, *, name: str = UNNAMED) -> Tensor:
         """The same, for a site that has added up its own agents' rows."""
         self._halt_for(Size.of(part), Size.of(part))
-        return part if self.n_sites == 1 else self._complete(self.sites.reduction(part)).view(part.shape)
+        return self._add_up([Outgoing(name, Kind.SUM, part)], part)
 
-    def pool_at_root(self, part: Tensor, decide: Callable[[Tensor], Tensor], size: int) -> Tensor:
+    def pool_at_root(
+        self, part: Tensor, decide: Callable[[Tensor], Tensor], size: int, *, name: str = UNNAMED
+    ) -> Tensor:
         """The ``size`` numbers to ``decide`` from the total of flat parts. Under masks only the root sees the total."""
+        outgoing = [Outgoing(name, Kind.ROOT_SUM, part)]
         if not self.sites.masked:
-            return decide(self.pool(part))
+            self._halt_for(Size.of(part), Size.of(part))
+            return decide(self._add_up(outgoing, part))
         self._halt_for(Size.of(part), Size.of(part, size))
-        return self._complete(self.sites.reduction(part, None, decide, part.new_empty(size)))
+        return self._add_up(outgoing, part, decide, size)
+
+    def _add_up(
+        self,
+        outgoing: Sequence[Outgoing],
+        part: Tensor,
+        decide: Callable[[Tensor], Tensor] | None = None,
+        size: int = 0,
+        rider: Rider | None = None,
+    ) -> Tensor:
+        """The total of the sites' parts, or the ``size`` numbers that the root ``decide``s from it. Counts nothing."""
+        if self.n_sites == 1:
+            gate.send(self.sites, outgoing)
+            return decide(part) if decide else part
+        like = part.new_empty(size) if decide else part
+        operation = self.sites.reduction(part, None, decide, like, rider, outgoing=outgoing)
+        return self._complete(operation).view(like.shape)
 
     def count_sums(self, dialogue: Dialogue[T]) -> T:
         """Run a dialogue that asks only for sums, and count each of its trips as a reduction."""
@@ -192,42 +218,56 @@ class Network(nn.Module):
         everything[self.agents.start : self.agents.stop] = values
         return everything
 
-    def mean(self, values: Tensor) -> Tensor:
+    def mean(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """The mean of all agents' rows: one reduction."""
-        return self.sum(values) / self.graph.n_agents
+        return self.sum(values, name=name) / self.graph.n_agents
 
-    def max(self, values: Tensor) -> Tensor:
+    def max(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """The element-wise maximum of all agents' rows: one reduction."""
         part = values.amax(0)
         self._halt_for(Size.of(part), Size.of(part))
         self.settle()
-        return self.sites.max(part)
+        return self.sites.max(part, name=name)
 
-    def gather(self, values: Tensor) -> Tensor:
+    def gather(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """All agents' rows, in order: one reduction."""
         size = Size.of(values, self.graph.n_agents * values[0].numel())
         self._halt_for(size, size)
         self.settle()
-        return self.sites.gather(values, self.agents_per_site)
+        return self.sites.gather(values, self.agents_per_site, name=name)
 
-    def mix(self, part: Tensor, decide: Callable[[Tensor], Tensor], size: int) -> Tensor:
+    def mix(
+        self, part: Tensor | Message, decide: Callable[[Tensor], Tensor] | None, size: int, *, name: str = UNNAMED
+    ) -> Tensor:
         """Sum the sites' flat parts at the root, and send all the ``size`` numbers that it ``decide``s from the total.
 
         It is a reduction, and as the method's own way to mix models it also counts toward ``rounds``.
-        """
-        self._count_mix(Size.of(part), Size.of(part, size))
-        if self.n_sites == 1:
-            return decide(part)
-        return self._complete(self.sites.reduction(part, None, decide, part.new_empty(size), self._rider))
 
-    def mix_coded(self, rows: Tensor, coder: Coder | None, decide: Callable[[Tensor], Tensor], size: Size) -> Tensor:
+        Args:
+            part: this site's numbers. Named pieces travel end to end, and pass the gate as ``name:piece``.
+            decide: what the root makes of the flat total. With None, all get the total itself.
+        """
+        kind = Kind.ROOT_SUM if decide else Kind.SUM
+        if isinstance(part, Tensor):
+            outgoing = [Outgoing(name, kind, part)]
+        else:
+            outgoing = [Outgoing(f"{name}:{piece}", kind, numbers) for piece, numbers in part.items()]
+            part = flatten(part)
+        self._count_mix(Size.of(part), Size.of(part, size))
+        return self._add_up(outgoing, part, decide, size, self._rider)
+
+    def mix_coded(
+        self, rows: Tensor, coder: Coder | None, decide: Callable[[Tensor], Tensor], size: Size, *, name: str
+    ) -> Tensor:
         """The same for the agents' ``rows``, which a ``coder`` may round on each branch, and an answer in bytes."""
         self._count_mix(coder.size if coder else Size.of(rows[0]), size)
+        outgoing = [Outgoing(name, Kind.ROOT_SUM, rows)]
         if self.n_sites == 1:
+            gate.send(self.sites, outgoing)
             return decide(climb(self.tree, rows, coder) if coder else rows.sum(0))
         adder = CodedAdder(coder, self.sites.tree, self.rank) if coder else None
         like = torch.empty(size.bytes, dtype=torch.uint8)
-        return self._complete(self.sites.reduction(rows.sum(0), adder, decide, like, self._rider))
+        return self._complete(self.sites.reduction(rows.sum(0), adder, decide, like, self._rider, outgoing=outgoing))
 
     @contextmanager
     def carrying(self, rider: Rider) -> Iterator[None]:
@@ -240,7 +280,7 @@ class Network(nn.Module):
 
     def carry(self, rider: Rider) -> None:
         """Take ``rider`` on a trip of its own, which only processes need and the counts therefore leave out."""
-        self._complete(self.sites.reduction(torch.empty(0), rider=rider))
+        self._complete(self.sites.reduction(torch.empty(0), rider=rider, outgoing=[]))
 
     @property
     def coded_links(self) -> int:
@@ -273,12 +313,15 @@ class Network(nn.Module):
 
     # Sums beside the rounds
 
-    def start_sum(self, part: Tensor) -> Flight:
+    def start_sum(self, part: Tensor, *, name: str = UNNAMED) -> Flight:
         """Send this site's ``part`` of a sum, which moves one hop with every step that other messages take."""
         self._count_reduction(size := Size.of(part))
         flight = Flight(part, self.meter.send_sum(self.traffic, size, size))
-        if self.n_sites > 1:
-            self._underway[flight] = self.sites.reduction(part)
+        outgoing = [Outgoing(name, Kind.SUM, part)]
+        if self.n_sites == 1:
+            gate.send(self.sites, outgoing)
+        else:
+            self._underway[flight] = self.sites.reduction(part, outgoing=outgoing)
         return flight
 
     def has_arrived(self, flight: Flight) -> bool:
@@ -287,8 +330,10 @@ class Network(nn.Module):
     def finish_sum(self, flight: Flight) -> Tensor:
         """The total. If it is still on its way, the wait counts."""
         self.meter.wait(self.traffic, flight.due)
+        if self.n_sites == 1:
+            return flight.part
         if flight not in self._underway:
-            return self.sites.sum(flight.part)
+            return self.sites.sum(flight.part, name="run:restored sum")
         self._complete(self._underway[flight])
         return self._underway.pop(flight).result.view(flight.part.shape)
 
@@ -302,8 +347,10 @@ class Network(nn.Module):
 
     # Words between processes, which a run in one process does not need, and which are therefore not counted
 
-    def share(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
-        return self.sites.share(message, settings)
+    def share(
+        self, message: Any = None, settings: Mapping[str, Any] | None = None, *, name: str = UNNAMED
+    ) -> list[Any]:
+        return self.sites.share(message, settings, name=name)
 
     def together(self, *, wait: bool = True) -> AbstractContextManager[None]:
         return self.sites.together(wait=wait)

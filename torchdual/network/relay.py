@@ -7,6 +7,7 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
+from torchdual.network.gate import UNNAMED
 from torchdual.network.network import Network
 
 
@@ -15,6 +16,8 @@ class Relay(Network):
 
     Agents are taken to know their own numbers and how many they are. Setting up takes ``n_agents`` rounds and one
     maximum, in which they build a tree of shortest paths to agent 0 and learn its depth.
+
+    Only exchanges are sent, so they pass the gate under the relay's name, whatever the reduction is called.
     """
 
     listeners: Tensor
@@ -32,10 +35,10 @@ class Relay(Network):
         self.diameter = self.graph.n_agents - 1  # all that is known so far
         height = torch.where(self.is_root, 0.0, -math.inf).to(like)
         for _ in range(self.diameter):
-            height = torch.maximum(height, self._best(self.exchange(height)[self.speakers]) - 1)
-        nearer = self.exchange(height)[self.speakers] > height[self.listeners]
+            height = torch.maximum(height, self._best(self.exchange(height, name="paper:relay")[self.speakers]) - 1)
+        nearer = self.exchange(height, name="paper:relay")[self.speakers] > height[self.listeners]
         parents = self._best(torch.where(nearer, numbers[self.speakers], -1.0))
-        self.from_child = self.exchange(parents)[self.speakers] == numbers[self.listeners]
+        self.from_child = self.exchange(parents, name="paper:relay")[self.speakers] == numbers[self.listeners]
         self.depth = int(self.max(-height))
         self.diameter = min(self.diameter, 2 * self.depth)
 
@@ -46,18 +49,18 @@ class Relay(Network):
 
     def _flood(self, values: Tensor, rounds: int) -> Tensor:
         for _ in range(rounds):
-            values = torch.maximum(values, self._best(self.exchange(values)[self.speakers]))
+            values = torch.maximum(values, self._best(self.exchange(values, name="paper:relay")[self.speakers]))
         return values[0]
 
-    def max(self, values: Tensor) -> Tensor:
+    def max(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """Max-consensus: each agent keeps the greatest number it has heard. Exact after ``diameter`` rounds."""
         return self._flood(values.flatten(1), self.diameter).reshape(values.shape[1:])
 
-    def sum(self, values: Tensor) -> Tensor:
+    def sum(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """Partial sums climb the tree, and the root's total floods back."""
         own = subtree = values.flatten(1)
         for _ in range(self.depth):
-            heard = torch.where(self.from_child, self.exchange(subtree)[self.speakers], 0.0)
+            heard = torch.where(self.from_child, self.exchange(subtree, name="paper:relay")[self.speakers], 0.0)
             subtree = own.index_add(0, self.listeners, heard)
         return self._flood(torch.where(self.is_root, subtree, -math.inf), self.depth).reshape(values.shape[1:])
 
@@ -87,4 +90,4 @@ class Relay(Network):
                     return float(ends[0] - residuals[0]), float(ends[1] + residuals[1])
             lengths.append(length)
             basis = torch.cat([basis, v / length], 1)
-            v = self.laplacian(v / length)
+            v = self.laplacian(v / length, name="paper:relay")

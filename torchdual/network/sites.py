@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torchdual.errors import InputError, PeerError
 from torchdual.graph import Graph, Tree, spanning_tree
-from torchdual.network import collectives, meeting
+from torchdual.network import collectives, gate, meeting
 from torchdual.network.collectives import Operation, Rider
 from torchdual.network.dialogue import Answer, Dialogue, Question, alongside
+from torchdual.network.gate import UNNAMED, Kind, Outgoing
 from torchdual.network.guards import Guards
 from torchdual.network.settings import require_equal, to_json
 from torchdual.network.tally import Tally
@@ -33,7 +34,8 @@ class Sites:
     """What processes can ask of each other, along the links between them. Without a transport there is only one.
 
     Every method is collective unless it says otherwise: all sites call it in the same order. All receive bit-identical
-    results, so that they take the same decisions.
+    results, so that they take the same decisions. All that is sent passes ``gate.send``, under the ``name`` that the
+    caller gives it.
 
     Attributes:
         links: which sites are neighbours, once ``along`` or the transport has said so. Until then messages go by
@@ -43,6 +45,7 @@ class Sites:
         absent: the federation's members that the run goes on without.
         variant: a name for the members and links that are left, if any are lost. It keeps their checkpoints apart.
         guards: this site's own limits.
+        is_private: whether these sites were made by ``private``.
         tally: all that the sites have sent each other so far.
     """
 
@@ -50,7 +53,9 @@ class Sites:
     absent: Sequence[str] = ()
     variant = ""
     guards = Guards()
-    _has_agreed, _is_private, _strictest = False, False, 0
+    is_private = False
+    _has_agreed = False
+    _strictest = 0
 
     def __init__(self, transport: Transport | None = None, adder: Adder | None = None) -> None:
         self.transport, self.adder, self.tally = transport or Transport(), adder or Adder(), Tally()
@@ -109,11 +114,10 @@ class Sites:
 
         A privacy budget lets nothing else through, and the others are not told what was wrong with bad input.
         """
-        return self._copy(_is_private=True)
+        return self._copy(is_private=True)
 
-    def _admit_sending(self) -> None:
-        if not self._is_private:
-            self.guards.admit_exact()
+    def record(self, outgoing: Sequence[Outgoing]) -> None:
+        """Take note of what the gate has let through. Only a federation's sites keep a record. Not collective."""
 
     @property
     def timeout(self) -> float:
@@ -160,19 +164,21 @@ class Sites:
         """Leave because of ``error``. Not collective."""
         self.leave()
 
-    def sum(self, values: Tensor) -> Tensor:
+    def sum(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """The element-wise sum over sites."""
-        return self._reduce(values, self.adder)
+        adder = gate.send(self, [Outgoing(name, Kind.SUM, values)])
+        return self._reduce(values, adder)
 
-    def max(self, values: Tensor) -> Tensor:
+    def max(self, values: Tensor, *, name: str = UNNAMED) -> Tensor:
         """The element-wise maximum over sites."""
-        self.require_unmasked("a maximum")
+        gate.send(self, [Outgoing(name, Kind.MAXIMUM, values)])
         return self._reduce(values, Maximum())
 
     def _reduce(self, values: Tensor, adder: Adder) -> Tensor:
         if self.size == 1:
             return values
-        return self.complete(self.reduction(values, adder)).view(values.shape)
+        steps = collectives.reduction(self.tree, self.rank, values.flatten(), adder, None, values, self.tally, None)
+        return self.complete(Operation(steps)).view(values.shape)
 
     def reduction(
         self,
@@ -181,10 +187,20 @@ class Sites:
         decide: Callable[[Tensor], Tensor] | None = None,
         like: Tensor | None = None,
         rider: Rider | None = None,
+        *,
+        outgoing: Sequence[Outgoing] | None = None,
     ) -> Operation:
-        """Begin a sum, for ``complete``. Its result is the flat total, or what the root ``decide``s from that."""
-        self._admit_sending()
-        adder, like = adder or self.adder, part if like is None else like
+        """Begin a sum, for ``complete``. Its result is the flat total, or what the root ``decide``s from that.
+
+        ``outgoing`` names what ``part`` consists of.
+        """
+        if outgoing is None:
+            outgoing = [Outgoing(UNNAMED, Kind.ROOT_SUM if decide else Kind.SUM, part)]
+        if rider:
+            outgoing = [*outgoing, Outgoing("run:roll call", Kind.NOTE, rider)]
+        usual_adder = gate.send(self, outgoing)
+        adder = adder or usual_adder
+        like = part if like is None else like
         steps = collectives.reduction(self.tree, self.rank, part.flatten(), adder, decide, like, self.tally, rider)
         return Operation(steps)
 
@@ -199,31 +215,33 @@ class Sites:
             self.advance(dict.fromkeys([operation, *beside]))
         return operation.result
 
-    def gather(self, own: Tensor, counts: Sequence[int]) -> Tensor:
+    def gather(self, own: Tensor, counts: Sequence[int], *, name: str = UNNAMED) -> Tensor:
         """Every site's rows, in rank order. Site ``r`` has ``counts[r]`` of them."""
-        self.require_unmasked("gathering every agent's own numbers")
+        adder = gate.send(self, [Outgoing(name, Kind.GATHER, own)])
         everything = own.new_zeros(sum(counts), *own.shape[1:])
         everything.split(list(counts))[self.rank].copy_(own)
-        return self.sum(everything)
+        return self._reduce(everything, adder)
 
-    def swap(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor]) -> None:
+    def swap(self, outgoing: Mapping[int, Tensor], incoming: Mapping[int, Tensor], *, name: str = UNNAMED) -> None:
         """Send one tensor to each neighbouring site, and fill one (already sized) from each."""
-        self._admit_sending()
+        gate.send(self, [Outgoing(name, Kind.SWAP, outgoing)])
         sent = {site: to_bytes(tensor) for site, tensor in outgoing.items() if tensor.numel()}
         awaited = {site: tensor.nbytes for site, tensor in incoming.items() if tensor.numel()}
         for site, message in (self.transport.swap(sent, awaited) if self.size > 1 else {}).items():
             incoming[site].copy_(from_bytes(message, incoming[site]).view(incoming[site].shape))
 
-    def any(self, condition: bool) -> bool:
+    def any(self, condition: bool, *, name: str = UNNAMED) -> bool:
         """Whether ``condition`` holds at some site."""
-        return any(self.share(bool(condition)))
+        return any(self.share(bool(condition), name=name))
 
-    def share(self, message: Any = None, settings: Mapping[str, Any] | None = None) -> list[Any]:
+    def share(
+        self, message: Any = None, settings: Mapping[str, Any] | None = None, *, name: str = UNNAMED
+    ) -> list[Any]:
         """Every site's small JSON-serializable ``message``, in rank order.
 
         In the same trip the sites ``agree`` on ``settings``, and learn of bad input elsewhere.
         """
-        return self.ask(Question({"message": message}, settings=settings or {})).words["message"]
+        return self.ask(Question({name: message}, settings=settings or {})).words[name]
 
     meet = share
 
@@ -250,13 +268,20 @@ class Sites:
     def ask(self, question: Question) -> Answer:
         """Put ``question`` to all sites, in one trip. Raises if their settings differ, or if one has bad input."""
         sums = {name: np.array(part, dtype=np.float64) for name, part in question.sums.items()}
+        outgoing = [Outgoing(name, Kind.WORD, word) for name, word in question.words.items()]
+        outgoing += [Outgoing(name, Kind.SUM, part) for name, part in sums.items()]
         if self.size == 1:
+            gate.send(self, outgoing)
             return Answer({name: [word] for name, word in question.words.items()}, sums)
+        settings = dict(question.settings)
+        digest = ""
+        if settings:
+            digest = hashlib.sha256(to_json(settings).encode()).hexdigest()[:8]
+            outgoing.append(Outgoing("settings digest", Kind.WORD, digest))
         with self.together(wait=False):
-            self._admit_sending()
-        parts, settings = {name: torch.from_numpy(part) for name, part in sums.items()}, dict(question.settings)
-        digest = hashlib.sha256(to_json(settings).encode()).hexdigest()[:8] if settings else ""
-        heard, totals = self._meet([digest, dict(question.words)], flatten(parts) if parts else NOTHING)
+            adder = gate.send(self, outgoing)
+        parts = {name: torch.from_numpy(part) for name, part in sums.items()}
+        heard, totals = self._meet([digest, dict(question.words)], flatten(parts) if parts else NOTHING, adder)
         if any(theirs != digest for theirs, _ in heard):
             require_equal(self.ask(Question({"settings": settings})).words["settings"], self.name)
             return self.ask(Question(question.words, sums))  # they differ only in their order or last digits
@@ -265,7 +290,7 @@ class Sites:
         words = {name: [theirs[name] for _, theirs in heard] for name in question.words}
         return Answer(words, {name: total.numpy() for name, total in unflatten(totals, parts).items()} if parts else {})
 
-    def _meet(self, word: list[Any] | str, part: Tensor) -> tuple[list[Any], Tensor | None]:
+    def _meet(self, word: list[Any] | str, part: Tensor, adder: Adder) -> tuple[list[Any], Tensor | None]:
         """Every site's word, and the total if the parts match. A word that is text is a complaint, and is raised."""
         if len(text := to_json([self.rank, word]).encode()) > LARGEST_MESSAGE:
             complaint = (
@@ -278,10 +303,11 @@ class Sites:
             self.tally.bytes += (self.size + 1) * sum(map(len, texts))
             words = self._understand(texts)
             is_due = len(part) and all(theirs[0] == word[0] for theirs in words)
-            return words, self.sum(part) if is_due else part  # the meeting place is not made for long vectors
-        sealed = self.adder.seal(part)  # even if it is empty, so that masks stay in step at a site that complains
+            # The meeting place is not made for long vectors.
+            return words, self._reduce(part, adder) if is_due else part
+        sealed = adder.seal(part)  # even if it is empty, so that masks stay in step at a site that complains
         own = meeting.Bundle(text, sealed if len(part) else b"", word[0].encode().ljust(8)[:8])
-        bundle = meeting.meet(self.transport, self.tree, own, self.adder, part, LARGEST_MESSAGE)
+        bundle = meeting.meet(self.transport, self.tree, own, adder, part, LARGEST_MESSAGE)
         self.tally.bytes += bundle.spent
         words = self._understand(bundle.text.split(b"\n"))
         return words, from_bytes(bundle.numbers, part) if len(bundle.numbers) == part.nbytes else None
@@ -295,7 +321,7 @@ class Sites:
 
     def complaint(self, error: Exception) -> str:
         """What the other sites are told of bad input here. Not collective."""
-        return "its input is faulty; its own output says why" if self._is_private else str(error)
+        return "its input is faulty; its own output says why" if self.is_private else str(error)
 
     @contextmanager
     def together(self, *, wait: bool = True) -> Iterator[None]:
@@ -315,7 +341,7 @@ class Sites:
             raise
         except (ValueError, OSError) as error:
             try:
-                self._meet(self.complaint(error) or type(error).__name__, NOTHING)
+                self._complain(error)
             except InputError as first:
                 if self.complaint(error) != str(error):  # the others were told less than this site may know
                     raise error from None
@@ -324,7 +350,14 @@ class Sites:
             self.give_up(error)
             raise
         if wait:
-            self.share()
+            self.share(name="ready")
+
+    def _complain(self, error: Exception) -> None:
+        """Tell the others of bad input here, in place of an answer to their next question. Raises at all sites."""
+        complaint = self.complaint(error) or type(error).__name__
+        # A privacy budget lets this through, or the others would never learn that the budget has refused a run.
+        adder = gate.send(self.private(), [Outgoing("complaint", Kind.WORD, complaint)])
+        self._meet(complaint, NOTHING, adder)
 
 
 def _parse(texts: list[bytes], size: int) -> list[Any]:

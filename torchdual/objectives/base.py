@@ -81,7 +81,7 @@ class Objective(nn.Module):
         if n_agents < 1:
             raise InputError("an objective needs at least one agent, and was given none")
         self.sites = sites or current_sites()
-        self.agents_per_site: list[int] = agents_per_site or self.sites.share(n_agents)
+        self.agents_per_site: list[int] = agents_per_site or self.sites.share(n_agents, name="objective:agents")
         self.n_agents, self.total_agents = n_agents, sum(self.agents_per_site)
         self.first_agent = sum(self.agents_per_site[: self.sites.rank])
         self.register_buffer("l1_weights", None, persistent=False)

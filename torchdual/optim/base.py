@@ -101,7 +101,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         self.network.to(objective.models.device, objective.models.dtype)
         self.network.count_earlier_floats(Size.of(objective.models, objective.pooled_floats))
         if objective.own_moments is not None:
-            objective.adopt_moments(self.network.pool(objective.own_moments))
+            objective.adopt_moments(self.network.pool(objective.own_moments, name="objective:custom moments"))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:

@@ -35,8 +35,13 @@ class FunctionClass:
     def of(cls, objective: Objective, network: Network) -> "FunctionClass":
         """Pool the constants, in two reductions."""
         mus, unfriendly = objective.strong_convexity(), objective.per_agent(float(not objective.has_conjugate))
-        negative_mu, L, lacking = network.max(torch.stack([-mus, objective.smoothness(), unfriendly], 1)).tolist()
-        mean_mu, has_l1 = float(network.mean(mus[:, None])), objective.l1_weights is not None
+        negative_mu, L, lacking = network.max(
+            torch.stack([-mus, objective.smoothness(), unfriendly], 1), name="constants:extremes"
+        ).tolist()
+        mean_mu, has_l1 = (
+            float(network.mean(mus[:, None], name="constants:mean convexity")),
+            objective.l1_weights is not None,
+        )
         return cls(type(objective).__name__, max(0.0, -negative_mu), mean_mu, L, not lacking, has_l1, objective.smooth)
 
     def require(self, method: str, *needs: str) -> None:

@@ -1,6 +1,7 @@
 """The constructor of the methods that weigh agents by their curvature."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torchdual.checks import one_of, positive
@@ -109,7 +110,8 @@ class WeightedOptimizer(DecentralizedOptimizer):
         self.working, self.coordinates = objective, Coordinates()
         if centred and built_in:
             ratio = FAR_FROM_ZERO if is_full else ROUGH_FAR_FROM_ZERO
-            self.working, self.coordinates = objective.centred(ratio, self.network.pool)
+            pool = partial(self.network.pool, name="objective:centred moments")
+            self.working, self.coordinates = objective.centred(ratio, pool)
         # With a full Hessian to precondition it, FGM measures no slower. L-BFGS makes up better for a rough one.
         asked, best = self._asked_oracle, "fgm" if is_full or objective.by_autograd else "lbfgs"
         self.oracle = asked if isinstance(asked, Oracle) else ORACLES[best if asked == "auto" else asked]()

@@ -136,7 +136,7 @@ def _set_up(optimizer: DualFGM, options: Options, multiplier_bound: float | None
     if options.even_out:
         kind.require(f"Algorithm {number} with even_out", "strongly convex sum")
         mu, shift = kind.mean_strong_convexity, kind.mean_strong_convexity - objective.strong_convexity()
-        L = float(pool.max((objective.smoothness() + shift)[:, None]))
+        L = float(pool.max((objective.smoothness() + shift)[:, None], name="paper:smoothness"))
 
     needs_R_x = number not in (3, 4) or options.R is None
     R_x = radii.solution_norm(objective, pool, kind, options.R_x) if needs_R_x else None

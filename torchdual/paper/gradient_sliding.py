@@ -62,7 +62,7 @@ class SlidingMethod(Method[SlidingState]):
         k = done + 1
         gamma, beta = 2 / (k + 1), 2 * self.L / k
         probe = torch.lerp(state.average, state.x, gamma)
-        smooth_gradient = self.penalty * problem.network.laplacian(probe) + self.ridge * probe
+        smooth_gradient = self.penalty * problem.network.laplacian(probe, name="gossip:models") + self.ridge * probe
         state.x, mean = self._slide(problem, state, smooth_gradient, beta, self.inner_steps(phase, k))
         state.average = torch.lerp(state.average, mean, gamma)
         return state, state.average
@@ -115,7 +115,7 @@ class GradientSliding(DecentralizedOptimizer):
         multi_phase = kind.strong_convexity > 0 if multi_phase is None else multi_phase
 
         ridges = local.l2_weights if isinstance(local, RowObjective) else local.strong_convexity()[:, None]
-        ridge = float(network.max(ridges.expand_as(local.models).amax(1, keepdim=True)))
+        ridge = float(network.max(ridges.expand_as(local.models).amax(1, keepdim=True), name="paper:ridge"))
         solution = None if multi_phase and R else radii.solution_norm(local, network, kind, R_x)
         dual = self._dual_radius(R, M, ridge, solution)
         penalty = 4 * dual.value**2 / eps

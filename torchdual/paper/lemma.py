@@ -48,12 +48,14 @@ def certificate(optimizer: PrintedFGM) -> Accuracy:
         scheme.oracle(optimizer.problem, optimizer.memory, z),
         optimizer.objective.per_agent(scheme.oracle.shift)[:, None],
     )
-    offsets = x - network.mean(x)  # both products below would otherwise cancel
+    offsets = x - network.mean(x, name="paper:mean model")  # both products below would otherwise cancel
     pull = scheme.gossip(offsets)
     excess = z * offsets - shift / 2 * x.square()
     if isinstance(scheme.oracle, InnerFGM):
         residual = optimizer.local_gradient(x) + shift * x + line.augmentation * pull - z
         excess += residual.square() / (2 * line.strong_convexity)
-    eps, disagreement = network.sum(torch.stack([excess.sum(1), (offsets * pull).sum(1)], 1)).tolist()
+    eps, disagreement = network.sum(
+        torch.stack([excess.sum(1), (offsets * pull).sum(1)], 1), name="paper:accuracy"
+    ).tolist()
     bias = scheme.plan.eps / 2 if line.primal_regularizer else 0.0  # the regularizer at the optimum, at most
     return Accuracy(eps + bias, math.sqrt(max(0.0, disagreement)), x)

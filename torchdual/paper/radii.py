@@ -34,7 +34,9 @@ class Lipschitz(Protocol):
 
 
 def stacked_norm(values: Tensor, network: Network) -> float:
-    return math.sqrt(float(network.sum(values.reshape(len(values), -1).square().sum(1, keepdim=True))))
+    return math.sqrt(
+        float(network.sum(values.reshape(len(values), -1).square().sum(1, keepdim=True), name="paper:squared norm"))
+    )
 
 
 def solution_norm(objective: Objective, network: Network, kind: FunctionClass, given: float | None) -> Bound:
@@ -45,12 +47,19 @@ def solution_norm(objective: Objective, network: Network, kind: FunctionClass, g
     if isinstance(objective, Bounded):
         radius, source = objective.radius(), "the radius of the domain"
     elif kind.mean_strong_convexity > 0:
-        radius = float(network.mean(objective.gradient(origin)).norm()) / kind.mean_strong_convexity
+        radius = (
+            float(network.mean(objective.gradient(origin), name="paper:gradient at zero").norm())
+            / kind.mean_strong_convexity
+        )
         source = "the pooled gradient at 0 over the sum of the μᵢ"
     elif objective.quadratic and not kind.has_l1 and objective.dim <= MOST_POOLED_FEATURES:
-        curvatures = torch.linalg.eigvalsh(network.sum(objective.hessian(origin)))
+        curvatures = torch.linalg.eigvalsh(network.sum(objective.hessian(origin), name="paper:hessian at zero"))
         curvatures = curvatures[curvatures > objective.dim * torch.finfo(origin.dtype).eps * curvatures[-1]]
-        radius = float(network.sum(objective.gradient(origin)).norm() / curvatures[0]) if len(curvatures) else 0.0
+        radius = (
+            float(network.sum(objective.gradient(origin), name="paper:gradient at zero").norm() / curvatures[0])
+            if len(curvatures)
+            else 0.0
+        )
         source = "the pooled gradient at 0 over the pooled Hessian's least positive eigenvalue"
     elif isinstance(objective, LinearObjective) and (radius := _by_penalty(objective, network)) < math.inf:
         source = "the penalty, which cannot exceed the objective at 0"
@@ -72,7 +81,9 @@ def _remedy(objective: Objective) -> str:
 
 def _by_penalty(objective: LinearObjective, network: Network) -> float:
     def pooled(intercept: float) -> float:
-        return float(network.sum(objective(intercept * (1 - objective.penalized))[:, None]))
+        return float(
+            network.sum(objective(intercept * (1 - objective.penalized))[:, None], name="paper:constant model")
+        )
 
     if not (objective.l1 or objective.l2) or (objective.intercept and objective.outputs > 1):
         return math.inf
@@ -84,7 +95,7 @@ def _by_penalty(objective: LinearObjective, network: Network) -> float:
     constant = 1.0
     while min(pooled(constant), pooled(-constant)) < ceiling:
         constant *= 2
-    widest = network.max(objective.rows.column_bounds()[:-1].expand(objective.n_agents, -1))
+    widest = network.max(objective.rows.column_bounds()[:-1].expand(objective.n_agents, -1), name="paper:column bounds")
     return math.hypot(weights, constant + weights * float(widest.norm()))
 
 

@@ -29,7 +29,7 @@ def typical_model(
     infinite = objective.unbounded != 0
     sizes = objective.sizes() * ~infinite
     parts = [sizes @ models[:, -1].masked_fill(infinite, 0), sizes.sum(), infinite.sum().to(sizes)]
-    total, size, count = optimizer.network.pool(torch.stack(parts)).tolist()
+    total, size, count = optimizer.network.pool(torch.stack(parts), name="effects:fixed").tolist()
     cause = "no count above zero" if isinstance(objective.losses.loss, HalfDeviance) else "one class only"
     if not size:
         raise InputError(f"every site has {cause}, so fixed site effects leave nothing to fit")

@@ -37,7 +37,10 @@ def choose_strength(model: DualEstimator, optimizer: DecentralizedOptimizer, agr
         folds, hidden = network.count_sums(guard_folds(folds, rows, agreement.facts))
         shared = model._objective(agreement.facts.without(hidden)).to(whole.models.device) if hidden else shared
     order, origin = np.argsort(rows.assignment.owners, kind="stable"), shared.scores(shared.models.detach())
-    curvature = network.pool((shared.loss.curvature(origin, shared.targets) * shared.row_weights).mean(1).sum()[None])
+    curvature = network.pool(
+        (shared.loss.curvature(origin, shared.targets) * shared.row_weights).mean(1).sum()[None],
+        name="personal:curvature",
+    )
     strengths = _strengths(shared, float(curvature))
     losses = whole.models.new_zeros(len(folds), len(strengths))
 
@@ -55,7 +58,7 @@ def choose_strength(model: DualEstimator, optimizer: DecentralizedOptimizer, agr
         return own.traffic
 
     network.count_side_by_side(side_by_side(network.sites, [functools.partial(follow, k) for k in range(len(folds))]))
-    return strengths[int(network.pool(losses.sum(0)).argmin())]
+    return strengths[int(network.pool(losses.sum(0), name="personal:losses").argmin())]
 
 
 def _shuffled_folds(agreement: Agreement, stratified: bool) -> Any:

@@ -63,7 +63,9 @@ class Estimate(NamedTuple):
         objective: Any = optimizer.objective
         weights, events = likelihood.weights_and_events(objective.shared)
         if events is not None:
-            events = optimizer.network.pool((events if likelihood.weights_are_trials else weights * events).sum()[None])
+            events = optimizer.network.pool(
+                (events if likelihood.weights_are_trials else weights * events).sum()[None], name="effects:events"
+            )
         is_plain = likelihood.weights_are_trials or not weighing.is_weighted
         collinear, n_estimated = self.collinear.nonzero()[:, 0].tolist(), int(self.errors.isfinite().sum())
         return Inference(
@@ -166,6 +168,8 @@ def _take_sum(optimizer: DecentralizedOptimizer, search: Search, point: Tensor, 
         answer = search.decide(unflatten(totals, message), point, s)
         return torch.cat([totals.new_tensor(answer[:4]), *answer[4:]])
 
-    numbers, vectors = optimizer.network.mix(flatten(message), decide, 4 + 3 * len(point)).tensor_split([4])
+    numbers, vectors = optimizer.network.mix(
+        flatten(message), decide, 4 + 3 * len(point), name="effects:criterion"
+    ).tensor_split([4])
     is_found, *figures = numbers.tolist()
     return Estimate(bool(is_found), *figures, *vectors.view(3, -1))

@@ -127,5 +127,5 @@ class DualAscentMethod(Method[DualState]):
 
     def step(self, problem: Problem, state: DualState) -> tuple[DualState, Tensor]:
         x = self.oracle(problem, state, state.z)
-        state.z = state.z - self.step_size * problem.network.laplacian(x)
+        state.z = state.z - self.step_size * problem.network.laplacian(x, name="gossip:models")
         return state, x

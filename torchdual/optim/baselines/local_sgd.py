@@ -70,7 +70,7 @@ class LocalSGD(Method[LocalSGDState]):
     def _aggregate(problem: Problem, state: LocalSGDState, weights: Tensor, models: Tensor, *others: Tensor) -> Tensor:
         """In one sum, make the weighted mean of ``models`` the state's, and return the weighted sum of ``others``."""
         part = weights[:, 0] @ torch.cat([torch.ones_like(weights), models, *others], 1)
-        totals = problem.network.mix(part, lambda total: total, len(part))
+        totals = problem.network.mix(part, None, len(part), name="fedavg:models")
         weight, model, rest = totals.tensor_split([1, 1 + problem.objective.dim])
         if weight > 0:  # the chosen agents may all be without rows
             state.model = model / weight

@@ -65,7 +65,7 @@ class ByClass(Form):
         shape = min(MOST_DIRECTIONS, layer.features), layer.features
         vectors = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(x)
         for _ in range(SWEEPS):
-            moments = network.pool(layer.mean_moments(x[0], vectors / scale))
+            moments = network.pool(layer.mean_moments(x[0], vectors / scale), name="curvature:row moments")
             centre = moments[0, 1:] / moments[0, 0].clamp_min(torch.finfo(x.dtype).tiny)
             vectors, variances = torch.linalg.qr(((moments[1:, 1:] - moments[1:, :1] * centre) / scale).T)
             vectors = vectors.T

@@ -67,7 +67,7 @@ class Form:
         """The inverse of the sum of all agents' ``matrices``, if it ``preconditions``. One reduction."""
         if not self.preconditions:
             return None
-        pooled = self.unpack(network.sum(self.pack(matrices))[None])
+        pooled = self.unpack(network.sum(self.pack(matrices), name="curvature:rough form")[None])
         self.diagonal(pooled).add_(floor)
         factors = self.factor(pooled)
         return lambda vector: self.solve(factors, vector[None])[0]

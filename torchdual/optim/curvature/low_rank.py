@@ -46,7 +46,7 @@ class LowRank(Form):
         vectors = torch.randn(rank, objective.dim, generator=torch.Generator().manual_seed(0)).to(x)
         for _ in range(SWEEPS):
             products = torch.cat([batch.sum(0) for batch in objective.hessian_products(x, vectors / scale)])
-            vectors = torch.linalg.qr((network.sum(products[None]) / scale).T).Q.T
+            vectors = torch.linalg.qr((network.sum(products[None], name="curvature:directions") / scale).T).Q.T
         self.state.basis = (vectors * scale).contiguous()
 
     def measure(self, x: Tensor) -> Tensor:

@@ -27,11 +27,11 @@ class Messages:
         self.network, self.form, self.bits = network, form, bits
 
     def models(self, state: GossipState, x: Tensor, hurried: bool) -> Tensor:
-        return self.network.exchange(x, hurried=hurried)
+        return self.network.exchange(x, hurried=hurried, name="gossip:models")
 
     def weights(self, state: GossipState, packed: Tensor, extra: Tensor, *, is_model: bool) -> tuple[Tensor, Tensor]:
         """Curvature in the packed form, and ``extra`` columns that ride along."""
-        halo = self.network.exchange(torch.cat([packed, extra], 1))
+        halo = self.network.exchange(torch.cat([packed, extra], 1), name="gossip:curvature")
         return halo[:, : packed.shape[1]], halo[:, packed.shape[1] :].contiguous()
 
 
@@ -60,12 +60,16 @@ class CompressedMessages(Messages):
 
     def _exchange(self, matrices: Tensor, riders: Tensor, width: int) -> tuple[Tensor, ...]:
         floats = self.form.objective.dim * (self.form.objective.dim + 1) // 2 + width
-        return self.network.exchange(torch.cat([matrices, riders], 1), floats).tensor_split([matrices.shape[1]], 1)
+        return self.network.exchange(torch.cat([matrices, riders], 1), floats, name="gossip:curvature").tensor_split(
+            [matrices.shape[1]], 1
+        )
 
     def models(self, state: GossipState, x: Tensor, hurried: bool) -> Tensor:
         if not state.norms_are_due:
             changes = self._encode(state, x, state.heard_norms)
-            return self._decode(state, self.network.exchange(changes, x.shape[1], hurried=hurried))
+            return self._decode(
+                state, self.network.exchange(changes, x.shape[1], hurried=hurried, name="gossip:models")
+            )
         is_first, state.norms_are_due = not len(state.heard_norms), False
         norms, bits = (
             state.heard_weights if is_first else state.heard_norms,

@@ -72,7 +72,9 @@ class Stages:
         state.gradient = self.problem.gradient(state, x)
         state.hops = weights.hops_to_data(self.network, objective.sizes()) if objective.empty_agents else 0
         parts = [objective.hessian_diagonal(x), objective(torch.zeros_like(x))[:, None], *[state.gradient] * warm]
-        diagonal, value, gradient = self.network.mean(torch.cat(parts, 1)).tensor_split([x.shape[1], x.shape[1] + 1])
+        diagonal, value, gradient = self.network.mean(torch.cat(parts, 1), name="gossip:start").tensor_split(
+            [x.shape[1], x.shape[1] + 1]
+        )
         state.typical = typical = never_flat(diagonal)
         state.floor = least_weights(objective, typical)
         state.z = state.gradient - gradient if warm else torch.zeros_like(x)
@@ -178,7 +180,7 @@ class Stages:
         saturates = self.exact and self.objective.flattens
         leap = dot(move, self.objective.hessian_operator(0 * x)(move)) if saturates else torch.zeros_like(met)
         parts = torch.cat([dot(x, state.disagreement), *sizes, met, (met - assumed).abs(), leap], 1)
-        state.audit = self.network.start_sum(parts.sum(0))
+        state.audit = self.network.start_sum(parts.sum(0), name="gossip:audit")
         state.audit_due = self.network.traffic.rounds + self.network.sum_rounds
         state.audited_stage, state.next_audit = state.stage, math.ceil(AUDIT_SPACING * state.stage)
 

@@ -15,7 +15,7 @@ KEPT_WEIGHTS = 0.05
 
 def hops_to_data(network: Network, sizes: Tensor) -> int:
     """The farthest that an agent without rows lies from one with rows. One reduction."""
-    holders = network.gather(sizes).nonzero()[:, 0].cpu().numpy()
+    holders = network.gather(sizes, name="gossip:sizes").nonzero()[:, 0].cpu().numpy()
     return int(dijkstra(network.graph.to_scipy(), indices=holders, unweighted=True, min_only=True).max())
 
 

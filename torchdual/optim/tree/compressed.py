@@ -151,7 +151,9 @@ class CompressedTreeMethod(TreeMethod):
                 totals["curvature"] = form.pack(totals["matrix"])
             return _write(problem, self._decide(problem, state, local, totals))
 
-        return _read(problem, problem.network.mix_coded(rows, coder, decide, _answer_size(problem)))
+        return _read(
+            problem, problem.network.mix_coded(rows, coder, decide, _answer_size(problem), name="step:rounded")
+        )
 
     def _closing_sum(self, problem: Problem, state: CompressedTreeState, local: Local) -> Answer:
         objective, centre = problem.objective, problem.for_all(state.centre)
@@ -167,7 +169,10 @@ class CompressedTreeMethod(TreeMethod):
                 problem, self._decide(problem, state, local._replace(hessians=UNSET), unflatten(total, message))
             )
 
-        return _read(problem, problem.network.mix_coded(flatten(message)[None], None, decide, _answer_size(problem)))
+        return _read(
+            problem,
+            problem.network.mix_coded(flatten(message)[None], None, decide, _answer_size(problem), name="step:closing"),
+        )
 
 
 def _next_phase(problem: Problem, state: CompressedTreeState, decision: Decision) -> Phase:

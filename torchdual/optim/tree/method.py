@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdual.network.wire import Message, flatten, unflatten
+from torchdual.network.wire import Message, unflatten
 from torchdual.objectives.base import Operator
 from torchdual.optim.curvature.forms import Curvature, Triangular, least_weights, never_flat
 from torchdual.optim.local.problem import LocalProblem, Oracle, solve_with
@@ -67,7 +67,7 @@ class TreeMethod(Method[TreeState]):
         return self.oracle is not None
 
     def init(self, problem: Problem, start: Start) -> TreeState:
-        point = start.models[0] if start.alike else problem.network.mean(start.models)
+        point = start.models[0] if start.alike else problem.network.mean(start.models, name="start:models")
         zero = torch.zeros_like(point)
         z = torch.zeros_like(start.models) if self.keeps_multipliers else UNSET
         state = start.state(self.state_type, z=z, point=point, centre=point, move=zero, imbalance=zero)
@@ -75,7 +75,7 @@ class TreeMethod(Method[TreeState]):
         # A softmax's curvature at zero says least about that at the optimum, so its agents set out by themselves.
         state.decision.solving = bool(self.oracle) and problem.objective.couples_scores and not point.any()
         if not self.curvature.is_full:
-            diagonal = problem.network.pool(problem.objective.total_hessian_diagonal(point))
+            diagonal = problem.network.pool(problem.objective.total_hessian_diagonal(point), name="curvature:diagonal")
             state.typical = never_flat(diagonal / problem.objective.total_agents)
             self.curvature.prepare(problem, state, problem.for_all(point))
         return state
@@ -147,7 +147,7 @@ class TreeMethod(Method[TreeState]):
             decision, *vectors = self._decide(problem, state, local, unflatten(totals, message))
             return torch.cat([totals.new_tensor([*vars(decision).values()]), *vectors])
 
-        head, move, imbalance = problem.network.mix(flatten(message), decide, len(kinds) + 2 * dim).split(
+        head, move, imbalance = problem.network.mix(message, decide, len(kinds) + 2 * dim, name="step").split(
             [len(kinds), dim, dim]
         )
         numbers = (kind(number) for kind, number in zip(kinds, head.tolist(), strict=True))

@@ -62,8 +62,12 @@ class Median(_Centre):
 
     def __init__(self, points: Any, *, sites: Sites | None = None) -> None:
         super().__init__("points", points, sites)
-        self.register_buffer("low", -self.sites.max(-self.points.amin(0)), persistent=False)
-        self.register_buffer("high", self.sites.max(self.points.amax(0)), persistent=False)
+        self.register_buffer(
+            "low", -self.sites.max(-self.points.amin(0), name="paper:range of points"), persistent=False
+        )
+        self.register_buffer(
+            "high", self.sites.max(self.points.amax(0), name="paper:range of points"), persistent=False
+        )
         self.start_from(self.points)
 
     def value(self, x: Tensor) -> Tensor:

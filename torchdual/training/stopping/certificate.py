@@ -5,6 +5,7 @@ how far any agent's own model lies above the mean. ``docs/stopping.md`` derives 
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -73,7 +74,9 @@ class Certificate:
             self.step_is_safe = True
             if gap <= model.descent(model.step) + self.rounding:  # or the rows may show a far smaller one
                 return gap
-        gap = self.bound.from_terms(model, self.network.pool(self.bound.terms(self.point, model.step)))
+        gap = self.bound.from_terms(
+            model, self.network.pool(self.bound.terms(self.point, model.step), name="proof:bound terms")
+        )
         return math.inf if math.isnan(gap) else gap
 
     def _by_conjugates(self) -> float:
@@ -82,7 +85,7 @@ class Certificate:
         conjugates = self.objective.conjugate(state.z) if isinstance(state, DualState) else None
         if conjugates is None:
             return math.inf
-        return self.value + float(self.network.sum(conjugates[:, None])) + self.rounding
+        return self.value + float(self.network.sum(conjugates[:, None], name="proof:conjugates")) + self.rounding
 
     def _worst_above_mean(self) -> float:
         """``maxᵢ F(xᵢ) − F(mean)``: by the pooled Hessian where it is known to bound the loss, else by evaluation."""
@@ -90,19 +93,37 @@ class Certificate:
             return 0.0
         models = self.objective.models.detach()
         if self.network.sites.masked or self.run.method.averages_models:
-            return math.inf if self.network.sum((models != self.point).any(1, keepdim=True).to(models)) else 0.0
+            return (
+                math.inf
+                if self.network.sum(
+                    (models != self.point).any(1, keepdim=True).to(models), name="proof:models that differ"
+                )
+                else 0.0
+            )
         excess = (
             self.bound.excess(self.model, self.row_bound, models) if isinstance(self.model, DenseQuadratic) else None
         )
-        if excess is not None and (worst := float(self.network.max(excess[:, None]))) < math.inf:
+        if (
+            excess is not None
+            and (worst := float(self.network.max(excess[:, None], name="proof:worst excess"))) < math.inf
+        ):
             return worst
-        worst = float(self.network.pool(self.objective.totals_at(self.network.gather(models))).max()) - self.value
+        worst = (
+            float(
+                self.network.pool(
+                    self.objective.totals_at(self.network.gather(models, name="proof:models")),
+                    name="proof:values of models",
+                ).max()
+            )
+            - self.value
+        )
         return math.inf if math.isnan(worst) else worst + self.rounding
 
     def lacks_optimum(self) -> bool:
         """Whether the point is on its way to infinity."""
         is_in_doubt = self.bound.may_lack_optimum and not (self.findings and self.findings.has_optimum)
-        return is_in_doubt and self.bound.lacks_optimum(self._pooled_model(), self.network.pool)
+        pool = partial(self.network.pool, name="proof:no optimum")
+        return is_in_doubt and self.bound.lacks_optimum(self._pooled_model(), pool)
 
     def refined(self) -> Tensor:
         """The agreed point after a Newton step with the Hessian that the bound has pooled, if that helps."""
@@ -113,7 +134,7 @@ class Certificate:
         moved = self.point + self.model.step
         if self.step_is_safe:
             return moved
-        value = float(self.network.sum(self.objective(moved)[:, None]))
+        value = float(self.network.sum(self.objective(moved)[:, None], name="proof:refined value"))
         return moved if value <= self.value + min(self.rounding, self.tol * abs(value) / 10) else self.point
 
 

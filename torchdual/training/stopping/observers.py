@@ -137,7 +137,9 @@ class FromFindings(Checks):
         fields: dict[str, Any] = {**snapshots.counts(run, seconds), "gradient_calls": found.gradient_calls}
         gap = state.caution * found.estimate / max(abs(found.value), 1e-300)
         record = Record(**fields, objective=found.value, gap=gap, certified=False, disagreement=0.0)
-        is_finite = not (found.stuck and run.problem.network.sum(~objective().isfinite()[:, None] * 1.0) > 0)
+        is_finite = not (
+            found.stuck and run.problem.network.sum(~objective().isfinite()[:, None] * 1.0, name="probe:not finite") > 0
+        )
         point = objective.models.detach()[0].clone()
         return Observation(record, point, True, is_finite, self._is_promising(run, state, found), found.stuck)
 

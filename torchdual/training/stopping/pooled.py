@@ -17,7 +17,7 @@ def send_model(run: Iterate, point: Tensor) -> Flight:
 
     The Hessians are whole if the method shares them. Otherwise their diagonals travel, and the intercepts' block.
     """
-    return run.problem.network.start_sum(_part(run, point))
+    return run.problem.network.start_sum(_part(run, point), name="proof:derivatives")
 
 
 def _part(run: Iterate, point: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class AtRoot(DenseQuadratic):
             self._whole = whole = DenseQuadratic(point, value, total[1 : 1 + dim], matrix, l1)
             return torch.cat([total[: 1 + dim], whole.diagonal, whole.step, whole.multiply(whole.step)])
 
-        found = self._network.pool_at_root(_part(run, point), decide, 1 + 4 * dim)
+        found = self._network.pool_at_root(_part(run, point), decide, 1 + 4 * dim, name="proof:derivatives at root")
         self.row_bound, (gradient, diagonal, step, self._change) = float(found[0]), found[1:].view(4, dim)
         Quadratic.__init__(self, point, value, gradient, diagonal, l1)
         self.step = step
@@ -72,10 +72,14 @@ class AtRoot(DenseQuadratic):
     def multiply(self, vector: Tensor) -> Tensor:
         if vector is self.step:
             return self._change
-        return self._network.pool_at_root(vector[:0], lambda _: self._whole.multiply(vector), len(vector))
+        return self._network.pool_at_root(
+            vector[:0], lambda _: self._whole.multiply(vector), len(vector), name="proof:request to root"
+        )
 
     def solve(self, target: Tensor, free: Tensor | None = None) -> Tensor:
-        return self._network.pool_at_root(target[:0], lambda _: self._whole.solve(target, free), len(target))
+        return self._network.pool_at_root(
+            target[:0], lambda _: self._whole.solve(target, free), len(target), name="proof:request to root"
+        )
 
 
 class MatrixFree(Quadratic):
@@ -100,7 +104,7 @@ class MatrixFree(Quadratic):
 
     def multiply(self, vector: Tensor) -> Tensor:
         self._local = self._local or self.objective.hessian_operator(self.point.expand(self.objective.n_agents, -1))
-        return self.network.sum(self._local(vector.expand(self.objective.n_agents, -1)))
+        return self.network.sum(self._local(vector.expand(self.objective.n_agents, -1)), name="proof:hessian product")
 
     def solve(self, target: Tensor, free: Tensor | None = None) -> Tensor:
         return self._conjugate_gradients(target, free, 0.0)

@@ -20,9 +20,9 @@ def find_concave_agent(objective: Objective, network: Network, point: Tensor) ->
     x, (concave, wrong) = objective.models.detach(), _try_segments(objective, point)
     concave |= objective.curves_down(x)
     faults = torch.stack([concave, wrong], 1).to(x)
-    if not network.sum(faults).any():
+    if not network.sum(faults, name="probe:faults").any():
         return None
-    concave, wrong = network.pool(network.in_place(faults)).T
+    concave, wrong = network.pool(network.in_place(faults), name="probe:faulty agents").T
     if concave.any():
         return int(concave.argmax())
     raise InputError(
@@ -38,7 +38,7 @@ def seems_convex(objective: Objective, network: Network, point: Tensor) -> bool:
         return True
     x = objective.models.detach()
     is_faulty = torch.cat(_try_segments(objective, point)).any() or objective.curves_down(x).any()
-    return not network.pool(is_faulty.to(x)[None]).any()
+    return not network.pool(is_faulty.to(x)[None], name="probe:faults").any()
 
 
 def _try_segments(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor]:

@@ -126,7 +126,7 @@ def _blame_for_non_finite(run: Iterate, point: Tensor) -> Verdict:
     objective, network = run.problem.objective, run.problem.network
     lasted = objective.per_agent(run.counts.finite_steps)
     lasted -= 0.5 * ~(objective().isfinite() & objective(point).isfinite())
-    lasted = network.pool(network.in_place(lasted))
+    lasted = network.pool(network.in_place(lasted), name="probe:finite steps")
     agent = int(lasted.argmin())
     return Status.NON_FINITE, (
         f"the model or objective of agent {agent} stopped being finite after {math.ceil(lasted[agent])} steps; "

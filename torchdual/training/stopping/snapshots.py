@@ -51,10 +51,17 @@ def begin(run: Iterate, seconds: float) -> Check:
     models = objective.models.detach().clone()
     parts = [objective.per_agent(run.counts.gradient_calls)[:, None], models]
     if run.state is not None and (average := run.method.average(run.state)) is not None:
-        return Check(counts(run, seconds), models, run.problem.network.start_sum(parts[0].sum(0)), average=average)
+        return Check(
+            counts(run, seconds),
+            models,
+            run.problem.network.start_sum(parts[0].sum(0), name="check:gradient calls"),
+            average=average,
+        )
     if objective.l1_weights is not None:
         parts.append((models == 0) & (objective.l1_weights > 0))
-    return Check(counts(run, seconds), models, run.problem.network.start_sum(torch.cat(parts, 1).sum(0)))
+    return Check(
+        counts(run, seconds), models, run.problem.network.start_sum(torch.cat(parts, 1).sum(0), name="check:models")
+    )
 
 
 def measure(problem: Problem, check: Check, trail: Trail) -> None:
@@ -89,7 +96,7 @@ def measure(problem: Problem, check: Check, trail: Trail) -> None:
     pull = own if l1 is None else own + objective.n_agents * l1 * point.sign()
     slopes = torch.stack([move @ (own - own_before), free_move @ pull])
     sums = torch.cat([values, at_origin, excess, dot(offsets, offsets)], 1).sum(0)
-    check.flight = problem.network.start_sum(torch.cat([sums, slopes]))
+    check.flight = problem.network.start_sum(torch.cat([sums, slopes]), name="check:values")
     trail.point, trail.own_gradient = point, own
 
 
