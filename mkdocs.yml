@@ -21,9 +21,8 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 nav:
-  - index.md
-  - Start: [getting-started.md, concepts.md, flower.md]
-  - Train: [estimators.md, statistics.md, formulas.md, site-effects.md, command-line.md, files.md, python.md, pytorch-data.md, own-loss.md, own-parts.md]
-  - Deploy: [federation.md, privacy.md, differential-privacy.md, distributed.md, checkpoints.md, cost-model.md]
-  - Methods: [choosing.md, compare.md, method.md, stopping.md, faults.md, benchmarks.md, paper.md, experiments.md]
-  - Develop: [architecture.md, contributing.md, api.md]
+  - Start: [index.md, concepts.md]
+  - Train: [estimators.md, statistics.md, site-effects.md, python.md, monitoring.md, command-line.md, files.md]
+  - Federate: [prototyping.md, federation.md, privacy.md, differential-privacy.md, distributed.md, checkpoints.md]
+  - Methods: [choosing.md, method.md, benchmarks.md, paper.md, experiments.md]
+  - Develop: [extending.md, architecture.md, contributing.md, api.md]

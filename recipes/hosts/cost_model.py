@@ -2,7 +2,7 @@
 
     python -m recipes.hosts.cost_model
 
-docs/cost-model.md explains the formulas. Rounds are those of logistic regression on synthetic rows, dealt at random.
+docs/choosing.md explains the formulas. Rounds are those of logistic regression on synthetic rows, dealt at random.
 The clock times the four hospitals' whole command, and needs their files in TORCHDUAL_DATA.
 """
 

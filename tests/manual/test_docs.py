@@ -1,8 +1,9 @@
-"""Every Python block of the manual runs as it stands. A page's blocks run in order, and share their names."""
+"""The manual's examples run as they stand: a page's Python blocks in order, sharing their names, then its commands."""
 
 import os
 import re
 import shlex
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,13 @@ from tests.processes import CONTEXT, PATIENCE
 from torchdual.cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+README = ROOT / "README.md"
+GETTING_STARTED = ROOT / "docs/index.md"
+FIRST_PAGES = (README, GETTING_STARTED)
+"""The pages that a reader begins in an empty folder."""
+PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
+WITH_PLACEHOLDERS = ("checkpoints.md", "federation.md", "site-effects.md")
+"""The pages whose commands name files or hosts that only the reader has."""
 MEMBERS = ("cleveland", "hungary", "zurich")
 """The sites of the manual's federation. Its examples are written for the first."""
 
@@ -28,13 +35,26 @@ def blocks(page, language="python|py"):
     ]
 
 
-def write_tables(folder, seed):
-    """The files that stand for the reader's own."""
+def commands(page):
+    """The arguments of each ``torchdual`` command in the page's shell blocks."""
+    script = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    return [shlex.split(line, comments=True) for line in re.findall(r"(?m)^torchdual (.*)", script)]
+
+
+def write_example_files(folder):
+    """Run the block of Getting started that writes the files which the other pages read."""
+    (source,) = [block for block in blocks(GETTING_STARTED) if "to_csv" in block]
+    with chdir(folder):
+        exec(compile(source, GETTING_STARTED, "exec"), {})
+
+
+def write_site_file(folder, seed):
+    """Write the file that stands for the rows of the reader's site."""
     rng = np.random.default_rng(seed)
-    for name in ("a.csv", "b.csv", "new.csv", "mine.csv"):
-        age, dose = rng.normal(60, 10, 80), rng.normal(size=80)
-        outcome = (dose + rng.logistic(size=80) > 0).astype(int)
-        pd.DataFrame({"age": age, "dose": dose, "outcome": outcome}).to_csv(folder / name, index=False)
+    age = rng.normal(60, 10, 80)
+    dose = rng.normal(size=80)
+    outcome = (dose + rng.logistic(size=80) > 0).astype(int)
+    pd.DataFrame({"age": age, "dose": dose, "outcome": outcome}).to_csv(folder / "mine.csv", index=False)
 
 
 def as_script(source, page, folder, environment):
@@ -52,7 +72,7 @@ def at_three_sites(source, page, folder):
     sites = []
     for rank, name in enumerate(MEMBERS):
         (home := folder / name).mkdir(exist_ok=True)
-        write_tables(home, rank)
+        write_site_file(home, rank)
         for shared in (federation, folder / "keys"):
             if not (home / shared.name).exists():
                 (home / shared.name).symlink_to(shared)
@@ -70,7 +90,8 @@ def at_three_sites(source, page, folder):
 
 
 def run_page(page, folder):
-    write_tables(folder, 0)
+    if page not in FIRST_PAGES:
+        write_example_files(folder)
     scope = {"__name__": "__main__"}
     for source in blocks(page):
         if "td.join(" in source or "init_process_group(" in source:
@@ -91,10 +112,23 @@ def test_a_pages_blocks_run(page, tmp_path):
     run_page(page, tmp_path)
 
 
-def test_the_commands_of_getting_started_run_on_the_files_that_it_writes(tmp_path):
-    run_page(page := ROOT / "docs/getting-started.md", tmp_path)
-    commands = re.findall(r"(?m)^torchdual (.*)", "".join(blocks(page, "sh")))
-    assert [main(shlex.split(command)) for command in commands] == [0, 0]
+@pytest.mark.parametrize("page", FIRST_PAGES, ids=lambda page: page.name)
+def test_a_first_pages_commands_run_on_the_files_that_it_writes(page, tmp_path):
+    run_page(page, tmp_path)
+    assert commands(page)
+    for arguments in commands(page):
+        assert main(arguments) == 0, shlex.join(arguments)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if commands(page) and page not in FIRST_PAGES and page.name not in WITH_PLACEHOLDERS],
+    ids=lambda page: page.name,
+)
+def test_a_later_pages_commands_run_on_the_example_files(page, tmp_path):
+    write_example_files(tmp_path)
+    for arguments in commands(page):
+        assert main(arguments) == 0, shlex.join(arguments)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -90,9 +90,9 @@ def test_a_weighted_mean_in_a_function_is_refused_even_on_a_layer_of_zeros():
 
 @every_mixing
 def test_the_tutorials_loss_matches_scipy(mixing):
-    source = re.search(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/own-loss.md").read_text(), re.DOTALL)[
-        1
-    ]
+    source = re.search(
+        r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/extending.md").read_text(), re.DOTALL
+    )[1]
     exec(source, scope := {})
     assert len(source.splitlines()) <= 15
     rows, y = regression()

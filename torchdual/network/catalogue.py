@@ -129,7 +129,7 @@ SUMS_OF_FILES = {
     "libsvm: squared deviations": "each feature's squared deviations from its mean",
     "sums of powers": "for a formula's `poly` of degree `d`: the sums of the standardized values' powers up to `2d`. "
     "The Hessian of least squares holds the same",
-    "rows up to round numbers": "for a formula's [knots](formulas.md#knots): how many rows lie at or below each of "
+    "rows up to round numbers": "for a formula's [knots](files.md#knots): how many rows lie at or below each of "
     "some round numbers. No site counts fewer than `k` rows at either end, so its extremes stay hidden. Two counts may "
     "differ by 1, which shows that some row lies between their numbers, but not whose it is or what else it holds",
 }
@@ -195,7 +195,7 @@ SUMS_OF_STOPPING = {
     "With a rough form, only the Hessian's diagonal and the intercepts' block. Under masks a whole Hessian goes to the "
     "root instead",
     "proof:hessian product": "with a rough form, any number of products with the Hessian",
-    "proof:bound terms": "a further gradient or value, for [the proof of convergence](stopping.md)",
+    "proof:bound terms": "a further gradient or value, for [the proof of convergence](monitoring.md)",
     "proof:conjugates": "the agents' conjugate functions at their multipliers, added up",
     "proof:models that differ": "how many agents' models differ from the mean",
     "proof:values of models": "the objective at each agent's model",
@@ -247,7 +247,7 @@ PARTS_OF_A_STEP = {
     "weighted count, sums and squares of the rows, and their scatter along a few directions, all of which follow from "
     "the Hessian",
     "step:line search": "the objective along a move that has failed",
-    "step:bound terms": "a further gradient, for [the proof of convergence](stopping.md)",
+    "step:bound terms": "a further gradient, for [the proof of convergence](monitoring.md)",
     "step:rounded": "with compression, which masks refuse: the single numbers, and the rounded gradient and Hessian",
     "step:closing": "at its end: the single numbers, the exact gradient, and the Hessian's unpenalised rows",
 }

@@ -1,4 +1,4 @@
-"""How far a point lies above the pooled optimum, without knowing the optimum. ``docs/stopping.md`` derives it."""
+"""How far a point lies above the pooled optimum, without knowing the optimum. ``docs/monitoring.md`` derives it."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What each way to run is expected to cost. ``docs/cost-model.md`` compares it with measurements."""
+"""What each way to run is expected to cost. ``docs/choosing.md`` gives the formulas."""
 
 import functools
 import math

@@ -14,7 +14,7 @@ class Mixing(Generic[D]):
     """What ``DualFGM`` leaves open: the matrix ``W``, its step and its momentum.
 
     Pass a function from the optimizer to a mixing, such as a subclass, as ``mixing=``. A mixing reaches other agents
-    only through ``optimizer.network``, and keeps all that changes in its state. ``docs/own-parts.md`` has an example.
+    only through ``optimizer.network``, and keeps all that changes in its state. ``docs/extending.md`` has an example.
 
     Attributes:
         name: what ``result.mixing`` says.

@@ -1,4 +1,4 @@
-"""Tree mixing in fewer bytes. ``docs/faults.md`` describes its three phases."""
+"""Tree mixing in fewer bytes. ``docs/choosing.md`` describes its three phases."""
 
 import math
 import struct

@@ -1,7 +1,7 @@
 """Bound the worst agent's gap without knowing the optimum.
 
 The bound has two parts: how far the agents' mean lies above the optimum, which the objective's ``GapBound`` tells, and
-how far any agent's own model lies above the mean. ``docs/stopping.md`` derives both.
+how far any agent's own model lies above the mean. ``docs/monitoring.md`` derives both.
 """
 
 import math
