@@ -37,7 +37,7 @@ class Ascent(td.Mixing):
         return self.maximize(z)
 
     def dual_step(self, state, x, z):
-        return 0.01 * self.network.laplacian(x)
+        return 0.01 * self.network.laplacian(x, name="gossip:models")
 
 
 def returns_of(function, optimizer, steps):

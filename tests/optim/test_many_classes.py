@@ -13,7 +13,7 @@ from recipes.federation.setup import write_federation
 from recipes.sweep.__main__ import FALSE, SHORT, try_one
 from recipes.sweep.problems import draw
 from tests.federations import at_sites, succeeded
-from torchdual.optim import dual_fgm
+from torchdual.optim import default
 from torchdual.optim.curvature.by_class import ByClass
 
 L2 = 1e-3
@@ -165,7 +165,7 @@ def test_it_is_refused_where_it_has_no_meaning(classes, mixing):
 
 
 def test_awkward_problems_are_never_falsely_converged(monkeypatch):
-    monkeypatch.setattr(dual_fgm, "fastest_form", lambda *_: ByClass)
+    monkeypatch.setattr(default, "fastest_form", lambda *_: ByClass)
     seeds = [seed for seed in range(80) if (problem := draw(seed)).kind == "softmax" and not problem.l1]
     assert len(seeds) > 4
     assert not {try_one(seed, mixing="tree").finding for seed in seeds} & {FALSE, SHORT}

@@ -170,13 +170,15 @@ SUMS_OF_THE_RULE = {
 
 SUMS_OF_METHODS = {
     "start:models": "the mean of the starting models",
-    "curvature:diagonal": "for a rough form of the Hessian, its diagonal",
+    "curvature:diagonal": "for a rough form of the Hessian, its diagonal; from a start other than zero, also "
+    "the objective there and at zero",
     "curvature:directions": "for a low-rank form, the Hessian's products with its leading directions",
     "curvature:row moments": 'for `"by_class"`, the rows\' mean and their scatter along their leading directions',
     "curvature:rough form": "the rough form itself, for the proof of convergence",
     "fedavg:models": "in each round of FedAvg and its kin: the chosen agents' share of the rows, the mean by rows of "
     "their models after their local steps, and with SCAFFOLD that of their gradients",
-    "gossip:start": "before gossip: the Hessian's diagonal, the objective at zero, and the gradient of a warm start",
+    "gossip:start": "before gossip: the Hessian's diagonal, and the objective at zero and at the starting models; "
+    "from a warm start also the gradient, and with an L1 term the signs of the weights",
     "gossip:audit": "during gossip: six numbers about the agents' disagreement, moves and curvature",
     "constants:mean convexity": "the mean of the agents' constants of strong convexity",
     "paper:gradient at zero": "for the paper's algorithms, the gradient at zero",

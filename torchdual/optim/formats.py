@@ -5,7 +5,7 @@ from typing import Any
 
 from torchdual.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 RENAMED_IN_2 = {"stretch": "stage_factor", "basis_scale": "typical", "centre": "relaxed"}
 DECISION_IN_3 = (
     *("accepted", "value", "origin_value", "estimate", "bound", "mean_calls", "momentum"),
@@ -26,7 +26,7 @@ def upgrade(saved: dict[str, Any]) -> dict[str, Any]:
     """Return ``saved`` in the current format, without changing it."""
     if saved.get("format") not in range(1, FORMAT + 1):
         raise InputError(f"the state has format {saved.get('format')!r}; this version reads 1 to {FORMAT}")
-    for upgrade_once in (_to_2, _to_3)[saved["format"] - 1 :]:
+    for upgrade_once in (_to_2, _to_3, _to_4)[saved["format"] - 1 :]:
         saved = upgrade_once(saved)
     return saved
 
@@ -51,3 +51,8 @@ def _to_3(saved: dict[str, Any]) -> dict[str, Any]:
     state["root"] = {new: old[name] for name, new in ROOT_IN_3.items() if name in old}
     state["root"]["rejections"] = round(-math.log2(max(old["boldness"], 1e-9)))
     return {**saved, "state": {0: {**state, "updates": old["step"] - 1}}, "format": 3}
+
+
+def _to_4(saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 4 adds ``starts_at_optimum`` to the state of gossip. Its default suits every older state."""
+    return {**saved, "format": 4}

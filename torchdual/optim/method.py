@@ -102,6 +102,10 @@ class Method(Generic[S]):
         """What the last step has learnt of the pooled objective, which spares the stopping rule its own sums."""
         return None
 
+    def asks_for_certificate(self, state: S) -> bool:
+        """Whether the models are probably optimal now, so that the stopping rule should not wait for its next check."""
+        return False
+
     def rough_solver(self, problem: Problem, state: S) -> Operator | None:
         """A rough inverse of the pooled Hessian, from curvature that is shared anyway. Collective."""
         return None
@@ -128,6 +132,9 @@ class Iterate(NamedTuple):
 
     def findings(self) -> Findings | None:
         return None if self.state is None else self.method.findings(self.state)
+
+    def asks_for_certificate(self) -> bool:
+        return self.state is not None and self.method.asks_for_certificate(self.state)
 
     def rough_solver(self) -> Operator | None:
         return None if self.state is None else self.method.rough_solver(self.problem, self.state)

@@ -58,6 +58,10 @@ class StagedMethod(Method[GossipState]):
             return 2 + state.hops
         return 1
 
+    def asks_for_certificate(self, state: GossipState) -> bool:
+        has_taken_one_step = state.stage == 0 and state.stage_step == 1
+        return state.starts_at_optimum and has_taken_one_step
+
     def rough_solver(self, problem: Problem, state: GossipState) -> Operator | None:
         form = self.curvature.form(problem.objective, state)
         return form.pooled_solver(problem.network, state.hessians, state.floor)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdual.linalg import dot
+from torchdual.objectives.quadratic import steepest_slopes
 from torchdual.optim.curvature.forms import Curvature, Full, fits_in_full, least_weights, never_flat
 from torchdual.optim.gossip import audit, weights
 from torchdual.optim.gossip.messages import CompressedMessages, Messages
@@ -14,6 +15,7 @@ from torchdual.optim.gossip.state import GossipState
 from torchdual.optim.local.problem import Oracle, solve_with
 from torchdual.optim.method import Problem, Start
 from torchdual.optim.state import UNSET
+from torchdual.optim.warm_start import is_worse_than_zero
 
 ADAPTIVE_STAGES = 1024
 """After this stage nothing is refreshed or tuned any more, which the proofs of convergence need."""
@@ -66,26 +68,65 @@ class Stages:
         return (CompressedMessages if rounds else Messages)(self.network, self.form, self.bits or 0)
 
     def start(self, start: Start) -> None:
-        """Fill the state in. It takes one sum, and two more for the low-rank form."""
-        objective, state, warm = self.objective, self.state, start.warm
-        state.x = x = start.models
-        state.gradient = self.problem.gradient(state, x)
-        state.hops = weights.hops_to_data(self.network, objective.sizes()) if objective.empty_agents else 0
-        parts = [objective.hessian_diagonal(x), objective(torch.zeros_like(x))[:, None], *[state.gradient] * warm]
-        diagonal, value, gradient = self.network.mean(torch.cat(parts, 1), name="gossip:start").tensor_split(
-            [x.shape[1], x.shape[1] + 1]
-        )
-        state.typical = typical = never_flat(diagonal)
-        state.floor = least_weights(objective, typical)
-        state.z = state.gradient - gradient if warm else torch.zeros_like(x)
-        self.curvature.prepare(self.problem, state, x)
-        state.hessians = self.own_form.measure(x)
+        """Fill the state in.
+
+        It takes one sum, one more if the given models are worse than zero, and two more for the low-rank form.
+        """
+        objective = self.objective
+        state = self.state
+        if objective.empty_agents:
+            state.hops = weights.hops_to_data(self.network, objective.sizes())
+        means = self._begin_at(start.models, start.warm)
+        if is_worse_than_zero(float(means["value"]), float(means["value at zero"])):
+            means = self._begin_at(torch.zeros_like(start.models), warm=False)
+        state.typical = never_flat(means["diagonal"])
+        state.floor = least_weights(objective, state.typical)
+        self.curvature.prepare(self.problem, state, state.x)
+        state.hessians = self.own_form.measure(state.x)
         if self.l1 is not None:
-            state.l1_multiplier, state.pinned = self.l1 * x.sign(), (x == 0) & (self.l1 > 0)
             # Where the rows give no curvature, an edge must still carry a force like λ over a weight's usual size.
-            force = self.l1 * (typical / value.abs().clamp_min(1e-30)).sqrt()
-            state.floor += 3 * torch.minimum(force, typical)
+            force = self.l1 * (state.typical / means["value at zero"].abs().clamp_min(1e-30)).sqrt()
+            state.floor += 3 * torch.minimum(force, state.typical)
         state.first_floor = state.floor
+
+    def _begin_at(self, x: Tensor, warm: bool) -> dict[str, Tensor]:
+        """Set the models to ``x`` and the multipliers to match. Return the means over all agents, from one sum."""
+        objective = self.objective
+        state = self.state
+        state.x = x
+        state.gradient = self.problem.gradient(state, x)
+        origin_values = objective(torch.zeros_like(x))[:, None]
+        parts = {
+            "diagonal": objective.hessian_diagonal(x),
+            "value at zero": origin_values,
+            "value": objective(x)[:, None] if x.any() else origin_values,
+        }
+        if warm:
+            parts["gradient"] = state.gradient
+            if self.l1 is not None:
+                parts["signs"] = x.sign()
+        mean = self.network.mean(torch.cat(list(parts.values()), 1), name="gossip:start")
+        widths = [part.shape[1] for part in parts.values()]
+        means = dict(zip(parts, mean.split(widths), strict=True))
+
+        state.z = state.gradient - means["gradient"] if warm else torch.zeros_like(x)
+        state.starts_at_optimum = warm and self._seems_optimal(means)
+        if self.l1 is not None:
+            state.pinned = (x == 0) & (self.l1 > 0)
+            state.l1_multiplier = self.l1 * x.sign()
+            if state.starts_at_optimum:
+                # There the L1 term holds a weight at zero by cancelling its gradient.
+                holding = -means["gradient"].clamp(-self.l1, self.l1)
+                state.l1_multiplier = torch.where(state.pinned, holding, state.l1_multiplier)
+        return means
+
+    def _seems_optimal(self, means: dict[str, Tensor]) -> bool:
+        """Whether a Newton step with the diagonal of the Hessian promises to gain less than ``tol``."""
+        slopes = means["gradient"]
+        if self.l1 is not None:
+            slopes = steepest_slopes(means["signs"], slopes, self.l1)
+        gain = (slopes.square() / never_flat(means["diagonal"])).sum() / 2
+        return bool(gain <= self.problem.tol * means["value"].abs())
 
     def open(self, centre: Tensor, stiffness: float) -> None:
         """Begin a stage, with a refresh if the last audit asked for one. The anchor stays that of ``centre``."""

@@ -17,6 +17,8 @@ class GossipState(CurvatureState):
     """The last local solutions."""
     gradient: Tensor = UNSET
     """``∇fᵢ`` there."""
+    starts_at_optimum: bool = False
+    """Whether the run began warm, from models whose pooled gradient was as good as zero."""
 
     # The weights
     weights: Tensor = UNSET

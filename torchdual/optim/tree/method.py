@@ -16,6 +16,7 @@ from torchdual.optim.method import Method, Problem, Start
 from torchdual.optim.state import UNSET, Findings
 from torchdual.optim.tree.root import LINE_SEARCH, Answer, Root, is_quick
 from torchdual.optim.tree.state import Decision, TreeState
+from torchdual.optim.warm_start import is_worse_than_zero
 
 PROXIMAL_WEIGHT = 0.1
 """``σ``. It gives a minimizer to an agent that has none of its own, such as one with a single class."""
@@ -68,16 +69,19 @@ class TreeMethod(Method[TreeState]):
 
     def init(self, problem: Problem, start: Start) -> TreeState:
         point = start.models[0] if start.alike else problem.network.mean(start.models, name="start:models")
+        typical = UNSET
+        if not self.curvature.is_full:
+            point, diagonal = _start_and_diagonal(problem, point)
+            typical = never_flat(diagonal / problem.objective.total_agents)
         zero = torch.zeros_like(point)
-        z = torch.zeros_like(start.models) if self.keeps_multipliers else UNSET
-        state = start.state(self.state_type, z=z, point=point, centre=point, move=zero, imbalance=zero)
-        state.updates, state.form = state.step - 1, self.curvature.kind.name
+        state = start.state(self.state_type, point=point, centre=point, move=zero, imbalance=zero, typical=typical)
+        state.updates = state.step - 1
+        state.form = self.curvature.kind.name
+        if self.keeps_multipliers:
+            state.z = torch.zeros_like(start.models)
         # A softmax's curvature at zero says least about that at the optimum, so its agents set out by themselves.
         state.decision.solving = bool(self.oracle) and problem.objective.couples_scores and not point.any()
-        if not self.curvature.is_full:
-            diagonal = problem.network.pool(problem.objective.total_hessian_diagonal(point), name="curvature:diagonal")
-            state.typical = never_flat(diagonal / problem.objective.total_agents)
-            self.curvature.prepare(problem, state, problem.for_all(point))
+        self.curvature.prepare(problem, state, problem.for_all(point))
         return state
 
     def step(self, problem: Problem, state: TreeState) -> tuple[TreeState, Tensor]:
@@ -94,6 +98,9 @@ class TreeMethod(Method[TreeState]):
         mean = state.point + state.move
         # The momentum must not carry a weight past a zero that an L1 term has chosen.
         state.centre = torch.where(mean == 0, mean, torch.add(mean, state.move, alpha=state.decision.momentum))
+        if state.decision.value == math.inf:
+            # No centre has been accepted yet. If the root has chosen zero over the given start, agents leave that too.
+            state.point = state.centre
         return state, problem.for_all(state.point)
 
     def _work(self, problem: Problem, state: TreeState) -> Local:
@@ -223,3 +230,22 @@ class TreeMethod(Method[TreeState]):
             return None
         matrices = form.measure_total(problem.for_all(state.point))
         return form.pooled_solver(problem.network, matrices, least_weights(problem.objective, state.typical))
+
+
+def _start_and_diagonal(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``point``, or zero if that is the better start, and the diagonal of the pooled Hessian there.
+
+    A rough form of curvature keeps the scales that it finds at the start. So it cannot leave this choice to the root's
+    first decision, as full Hessians do.
+    """
+    objective = problem.objective
+    diagonal = objective.total_hessian_diagonal(point)
+    if not point.any():
+        return point, problem.network.pool(diagonal, name="curvature:diagonal")
+    zero = torch.zeros_like(point)
+    values = objective.totals_at(torch.stack([point, zero]))
+    totals = problem.network.pool(torch.cat([diagonal, values]), name="curvature:diagonal")
+    value, origin_value = totals[-2:].tolist()
+    if is_worse_than_zero(value, origin_value):
+        return _start_and_diagonal(problem, zero)
+    return point, totals[:-2]

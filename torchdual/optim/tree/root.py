@@ -13,6 +13,7 @@ from torchdual.optim.curvature.forms import Form, Full, least_weights
 from torchdual.optim.method import Problem
 from torchdual.optim.tree.secant import SecantQuadratic, remember
 from torchdual.optim.tree.state import Decision, TreeState
+from torchdual.optim.warm_start import is_better_than_zero, is_worse_than_zero
 
 SUFFICIENT_DECREASE = 1e-4
 """Armijo's constant: the part of its first-order gain that a move must achieve."""
@@ -25,8 +26,6 @@ SOLVES_ABOVE = 1e-3
 """Below this relative descent Newton's method doubles its digits, and local solves add nothing."""
 MOST_SOLVES = 20
 """After this many steps only the safeguarded Newton method is left, which the proof of convergence needs."""
-LIKE_ZERO = 0.25
-"""A start whose value is within this part of that at zero, such as a layer's random one, counts as a cold start."""
 MOST_QUICK_SUMS = 4
 """Only so many sums may carry a Hessian of six digits, which is of little use on badly conditioned rows."""
 
@@ -75,8 +74,8 @@ class Root:
         self.own.row_bound = float(totals.get("row bound", self.own.row_bound))
         parts = (float(totals[name].sum()) for name in ("gradient", "curvature") if name in totals)
         finite = math.isfinite(value + sum(parts))
-        is_fair = value <= decision.origin_value + LIKE_ZERO * max(decision.origin_value, 0.0)
-        if decision.value == math.inf and state.centre.any() and not (finite and is_fair):
+        is_bad_start = not finite or is_worse_than_zero(value, decision.origin_value)
+        if decision.value == math.inf and state.centre.any() and is_bad_start:
             return Answer(decision, -state.point, state.move)  # zero is a better start than the one given
         move, imbalance = self._advance(value) if finite and self._is_lower(value) else self._retreat(value)
         decision.stuck = self.own.idle_steps >= (MOST_IDLE_STEPS if self.is_full else MOST_IDLE_LBFGS_STEPS)
@@ -173,7 +172,7 @@ class Root:
         factor = 1 if self.last.solving or objective.couples_scores else 2
         if self.last.value < math.inf:
             return 1 + factor * min(1.0, relative) * 0.5**self.own.rejections
-        if value < (1 - LIKE_ZERO) * at_zero:  # from a model of other rows the curvature may as well rise
+        if is_better_than_zero(value, at_zero):  # from a model of other rows the curvature may as well rise
             return 1 / (1 + relative)
         return 1 + min(0.5, relative) if factor == 2 else 1.0
 

@@ -45,10 +45,13 @@ class Checks:
     def is_due(self, run: Iterate, state: RuleState) -> bool:
         """Whether ``observe`` has anything to do after this step."""
         arrived = any(run.problem.network.has_arrived(check.flight) for check in state.pending)
-        return arrived or run.counts.step >= min(state.next_check, state.next_halt)
+        return arrived or run.asks_for_certificate() or run.counts.step >= min(state.next_check, state.next_halt)
 
     def observe(self, run: Iterate, state: RuleState, seconds: float, last: bool) -> Observation | None:
         """Return an observation if one is ready. At the ``last`` call there is a current one."""
+        if run.asks_for_certificate():
+            seen = self._halt(run, state, seconds)
+            return seen._replace(promising=seen.is_finite)
         step, found = run.counts.step, None
         for check in [check for check in state.pending if run.problem.network.has_arrived(check.flight)]:
             if len(check.point):

@@ -66,6 +66,11 @@ class StoppingRule:
             self._finite_point = seen.point
         if not seen.is_current:
             return Ruling(seen.record, self._finite_point)
+        if not seen.is_finite and run.state is None and not last and math.isfinite(self.state.trail.origin_value):
+            # Only the given models overflow. The method will find that too, and may then start from zero.
+            self.state.next_halt = math.inf
+            self.state.next_check = run.counts.step + 1
+            return Ruling(seen.record, self._finite_point)
         if not seen.is_finite:
             return Ruling(seen.record, self._finite_point, _blame_for_non_finite(run, self._finite_point))
         # A bound can take hundreds of sums, far more than a short run of federated averaging.
