@@ -13,7 +13,7 @@ from torchdual.rows.agreement import AgreedRows
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The precision in which to compute, when a user asks for ``dtype``."""
+    """Return the precision in which to compute when a user asks for ``dtype``."""
     if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise InputError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
     if dtype in (torch.float32, torch.float64):
@@ -29,12 +29,17 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 class RowObjective(Objective):
     """A weighted mean loss over all agents' rows, plus ``l2/2 ‖w‖² + l1 ‖w‖₁``, which agents share equally.
 
+    A subclass lays out the rows, sets the first models, and then calls ``_penalize`` to say which parameters are ``w``.
+
     Attributes:
-        l2: may be assigned, at all sites alike. An optimizer then goes on from its present models.
-        l1: likewise.
+        l2: the weight of the ridge penalty. It may be assigned, at all sites alike, and an optimizer then goes on from
+            its present models.
+        l1: the weight of the lasso penalty, which may be assigned in the same way.
         penalized: ``(dim,)``: 1 for a parameter in ``w``, 0 for an intercept.
+        row_weights: each row's share of the pooled mean, laid out as the subclass lays out the rows.
+        columns: the names of the features, if they have names.
         rows_per_agent: the number of rows of each of this site's agents.
-        left_out: the features that a federation's guards have replaced by zeros.
+        left_out: the features that the disclosure guard has replaced by zeros.
         total_rows: the number of rows at all sites.
         total_weight: the sum of their weights.
     """
@@ -43,13 +48,17 @@ class RowObjective(Objective):
     row_weights: Tensor
 
     def __init__(self, rows: AgreedRows, l2: float, l1: float) -> None:
-        super().__init__(len(rows.data.counts), rows.sites, agents_per_site=rows.agents_per_site)
-        self._l2, self._l1 = positive("l2", l2, or_zero=True), positive("l1", l1, or_zero=True)
+        super().__init__(rows.data.n_agents, rows.sites, agents_per_site=rows.agents_per_site)
+        self._l2 = positive("l2", l2, or_zero=True)
+        self._l1 = positive("l1", l1, or_zero=True)
         if not rows.total_weight > 0:
             raise InputError("there is nothing to train on: no agent has a row with a weight above zero")
-        self.columns, self.left_out = rows.data.columns, list(rows.changes.left_out)
+        self.columns = rows.data.columns
+        self.left_out = list(rows.changes.left_out)
         self.rows_per_agent: list[int] = rows.data.counts.tolist()
-        self.total_weight, self.total_rows, self.empty_agents = rows.total_weight, rows.total_rows, rows.empty_agents
+        self.total_weight = rows.total_weight
+        self.total_rows = rows.total_rows
+        self.empty_agents = rows.empty_agents
         self.pooled_floats = sum(mean.size for mean in rows.means.values())
         self._sizes = rows.data.agent_weights() * (self.total_agents / rows.total_weight)
 
@@ -72,12 +81,16 @@ class RowObjective(Objective):
         self._penalize(self.penalized)
 
     def _penalize(self, penalized: Tensor) -> None:
+        """Give each agent an equal share of both penalties, on the parameters at which ``penalized`` is 1."""
         self.register_buffer("penalized", penalized, persistent=False)
         self.l2_weights = penalized * (self.l2 / self.total_agents)
-        self.l1_weights = penalized * (self.l1 / self.total_agents) if self.l1 else None
+        self.l1_weights = None
+        if self.l1:
+            self.l1_weights = penalized * (self.l1 / self.total_agents)
         self.revision += 1
 
     def _ridge(self, x: Tensor) -> Tensor:
+        """Return one agent's share of the ridge penalty, for each model in ``x``."""
         return x.square() @ self.l2_weights / 2
 
     def sizes(self) -> Tensor:

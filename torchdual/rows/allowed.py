@@ -20,7 +20,9 @@ def admit_shard(shard: Any, guards: Guards) -> None:
     for part in (X, y, *others):
         guards.admit_columns(_names(part))
     if column_names(X) is None:
-        if (rows := as_matrix(X)).shape[:1] != (0,) and not guards.has_vetted(rows):
+        matrix = as_matrix(X)
+        is_empty = matrix.shape[:1] == (0,)
+        if not is_empty and not guards.has_vetted(matrix):
             guards.refuse_unnamed()
     elif not _names(y):
         warnings.warn(
@@ -32,8 +34,11 @@ def admit_shard(shard: Any, guards: Guards) -> None:
 
 
 def _names(part: Any) -> Sequence[Any] | None:
-    """Those of a data frame's columns, a structured array's fields or a series."""
+    """Return the names of a data frame's columns, a structured array's fields or a series."""
     if hasattr(part, "columns"):
         return column_names(part)
     name = getattr(part, "name", None)
-    return [name] if isinstance(name, str) else getattr(getattr(part, "dtype", None), "names", None)
+    if isinstance(name, str):
+        return [name]
+    dtype = getattr(part, "dtype", None)
+    return getattr(dtype, "names", None)

@@ -33,9 +33,9 @@ def _from_tensor(tensor: torch.Tensor) -> Matrix:
 
 def as_dense(matrix: Matrix) -> np.ndarray:
     """Return a sparse ``matrix`` as a dense copy, and a dense one as it is."""
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    return matrix.toarray()
+    if isinstance(matrix, sp.sparray | sp.spmatrix):
+        return matrix.toarray()
+    return matrix
 
 
 def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

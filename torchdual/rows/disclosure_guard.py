@@ -1,13 +1,15 @@
-"""The rule on few rows: no site may be able to compute a sum over 1 to ``k − 1`` rows of the others.
+"""The disclosure guard: no site may be able to compute a sum over 1 to ``k − 1`` rows of the others.
 
-``k`` is ``sites.least_rows``. The rule is applied to encoded rows, before any total of their values is taken, and rows
-of weight zero do not count. Its counts ride on the two trips of the agreement. ``docs/privacy.md`` gives its limits.
+``k`` is ``sites.least_rows``, and the manual calls this the rule on few rows. The guard works on encoded rows, before
+any total of their values is taken. Rows of weight zero do not count. ``count`` travels on the first trip of the
+agreement, and ``apply`` then merges rare targets and leaves out rare columns. ``docs/privacy.md`` gives the limits.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,41 +21,65 @@ from torchdual.rows.few_targets import Kind, Merges, TargetCensus, count_targets
 from torchdual.rows.rows import Rows
 from torchdual.text import listing
 
+T = TypeVar("T")
+
 
 class Counts(NamedTuple):
-    """What the first trip has counted."""
+    """What the first trip has counted.
+
+    Attributes:
+        kind: what the targets are.
+        rows: the sites' votes on how many rows they have, as ``network/cells.py`` encodes them.
+        has_weights: whether any site has a row whose weight is neither 0 nor 1.
+        columns: the votes on the columns, or None if some site has since put its columns in another order.
+        targets: the votes on the targets.
+    """
 
     kind: Kind
     rows: np.ndarray
     has_weights: bool
     columns: Census | None
-    """None if the sites have since put their columns in another order."""
     targets: TargetCensus
 
 
 class Changes(NamedTuple):
-    """What the rule has done: to the columns at all sites, and to the targets at this one."""
+    """What the guard has done.
+
+    Attributes:
+        left_out: the columns that all sites have replaced by zeros.
+        merges: how this site has changed its targets.
+    """
 
     left_out: tuple[int, ...] = ()
     merges: Merges = Merges()
 
 
 def count(data: Rows, kind: Kind, sites: Sites) -> Dialogue[Counts]:
-    """The rule's part in the first trip."""
-    live = data.weights > 0
-    sums = {"rule:rows": cells.vote(live.sum(), sites), "rule:has weights": (data.weights[live] != 1).any()}
+    """Count, in one trip, at how many sites the rows, each column and each kind of target are rare."""
+    has_weight = data.weights > 0
+    sums = {
+        "rule:rows": cells.vote(has_weight.sum(), sites),
+        "rule:has weights": (data.weights[has_weight] != 1).any(),
+    }
     # Counts of unequal shapes cannot be added, so the shapes are compared first.
-    shapes = {"features a row": data.width, "targets a row": int(np.prod(data.y.shape[1:]))}
+    shapes = {"features a row": data.width, "targets a row": math.prod(data.y.shape[1:])}
     answer, columns, targets = yield from alongside(
-        asking(Question(sums=sums, settings=shapes)), take_census(data, [live], sites), count_targets(data, kind, sites)
+        asking(Question(sums=sums, settings=shapes)),
+        take_census(data, [has_weight], sites),
+        count_targets(data, kind, sites),
     )
     return Counts(kind, answer.sums["rule:rows"], bool(answer.sums["rule:has weights"]), columns, targets)
 
 
 def apply(
-    data: Rows, counts: Counts, classes: np.ndarray | None, sites: Sites, totals: Callable[[Rows], Dialogue[Any]]
-) -> Dialogue[tuple[Changes, Any]]:
-    """Change the least that the rule allows, and say so. Also returns what ``totals`` has found of the changed rows."""
+    data: Rows, counts: Counts, classes: np.ndarray | None, sites: Sites, take_totals: Callable[[Rows], Dialogue[T]]
+) -> Dialogue[tuple[Changes, T]]:
+    """Change the rows as little as makes them safe, and warn of each change.
+
+    Returns:
+        The changes, and what ``take_totals`` has found of the changed rows. It is called here so that it can share
+        a trip with the guard's last counts.
+    """
     if cells.is_unsafe(counts.rows, sites):
         raise InputError(
             f"some site could read a sum of fewer than {sites.least_rows} rows of the others from any total: "
@@ -61,26 +87,38 @@ def apply(
         )
     merges, notes = yield from merge_targets(data, counts.kind, classes, counts.targets, sites)
     data = replace(data, y=merges.apply(data.y))
-    census = counts.columns or (yield from take_census(data, [data.weights > 0], sites))
-    # The totals of single columns tell a remainder's size. That is no more than its count, unless rows have weights.
-    data, left_out, found = yield from leave_out_columns(data, census, sites, None if counts.has_weights else totals)
+
+    census = counts.columns
+    if census is None:
+        census = yield from take_census(data, [data.weights > 0], sites)
+    # The totals of a group of one-hot columns tell the weight of the rows that are in none of them. Without weights
+    # that is a count, which the guard takes anyway. With weights it says more, so the totals wait for the guard.
     if counts.has_weights:
-        found = yield from totals(data)
+        data, left_out, _ = yield from leave_out_columns(data, census, sites)
+        totals = yield from take_totals(data)
+    else:
+        data, left_out, totals = yield from leave_out_columns(data, census, sites, take_totals)
+
     if left_out:
         notes.append(f"{describe_columns(data, left_out)} left out, with a coefficient of zero")
     for note in notes:
         warn(note, sites)
-    return Changes(tuple(left_out), merges), found
+    return Changes(tuple(left_out), merges), totals
 
 
 def describe_columns(data: Rows, columns: list[int]) -> str:
-    """``columns`` by name or number, as the subject of a sentence with its verb."""
-    names = listing([repr(data.columns[column]) if data.columns else column for column in columns], 20)
-    return f"the features {names} are" if len(columns) > 1 else f"the feature {names} is"
+    """Name or number ``columns``, as the subject of a sentence with its verb."""
+    if data.columns:
+        names = listing([repr(data.columns[column]) for column in columns], 20)
+    else:
+        names = listing(columns, 20)
+    if len(columns) > 1:
+        return f"the features {names} are"
+    return f"the feature {names} is"
 
 
 def warn(change: str, sites: Sites) -> None:
-    """Tell the user of a ``change`` that the rule has made."""
+    """Tell the user of a ``change`` that the guard has made."""
     warnings.warn(
         f"{change}: a site could otherwise read a sum of fewer than {sites.least_rows} rows of the others "
         "(see `min_category_rows=`)",

@@ -41,7 +41,7 @@ def is_loader(shard: Any) -> bool:
 
 
 def as_list(shards: Any) -> list[Any]:
-    """The agents' shards. One loader is easily given where a list of them is meant."""
+    """Return the agents' shards as a list. Warn of a single loader, which is easily given in place of a list."""
     if is_loader(shards):
         warnings.warn(
             f"each item of this {type(shards).__name__} is taken for an agent: give a list with one for each agent",
@@ -51,21 +51,23 @@ def as_list(shards: Any) -> list[Any]:
 
 
 def read_loaders(shards: Any) -> list[Any]:
-    """The agents' shards, with arrays in place of datasets and loaders."""
+    """Return the agents' shards, with arrays in place of datasets and loaders."""
     return [read_loader(shard, f"agent {agent}") for agent, shard in enumerate(as_list(shards))]
 
 
 def read_loader(shard: Any, owner: str, encode: Encode | None = None) -> Any:
-    """A dataset's or a loader's rows as ``(X, y, weights)``. Any other shard is returned as it is."""
+    """Return a dataset's or a loader's rows as ``(X, y, weights)``. Any other shard is returned as it is."""
     if not is_loader(shard):
         return shard
-    if not encode and (tensors := _tensors(shard)) and len(tensors) in (2, 3):
-        return tensors
+    if encode is None:
+        tensors = _tensors(shard)
+        if len(tensors) in (2, 3):
+            return tensors
     return read_pass(_one_pass(shard), owner, encode)
 
 
 def read_validation(validation: Any, read: Callable[[Any, str], Any] = read_loader) -> Any:
-    """``(X, y)`` from a pair, a dataset or a loader. Each row counts once."""
+    """Return ``(X, y)`` from a pair, a dataset or a loader. Each row counts once."""
     if not (is_loader(validation) or (isinstance(validation, tuple | list) and len(validation) == 2)):
         raise InputError("validation must be (X, y), a Dataset, a DataLoader, or a function of the model")
     X, y, *_ = read(validation, "the validation data")
@@ -79,16 +81,8 @@ def read_pass(source: Pass, owner: str, encode: Encode | None) -> tuple[Any, ...
     parts = []
     with tqdm(total=source.n_rows, desc=f"reading {owner}", unit=" rows", leave=False, disable=None) as bar:
         for batch in source.batches:
-            inputs, *rest = _unpack(batch, owner)
-            part = [(encode or _only_input)(inputs, owner), *rest]
-            lengths = [len(values) if np.ndim(values) else None for values in part]
-            if None in lengths or len(set(lengths)) > 1:
-                raise InputError(
-                    f"a batch of {owner} has the shapes {listing(str(tuple(np.shape(values))) for values in part)}: "
-                    "its features and targets must each have the rows along their first axis"
-                )
-            # A loader may fill one buffer again and again, and a view would keep a whole activation alive.
-            parts.append([v.detach().clone() if isinstance(v, Tensor) else np.array(v) for v in part])
+            part = _read_batch(batch, owner, encode or _only_input)
+            parts.append(part)
             bar.update(len(part[0]))
     if not parts:
         return np.zeros(0), np.zeros(0), None
@@ -101,14 +95,39 @@ def read_pass(source: Pass, owner: str, encode: Encode | None) -> tuple[Any, ...
             f"{owner} has a weighted sampler of {len(source.weights)} rows, but its batches have {len(y)}: "
             "let each item of the dataset be one row"
         )
-    return X, y, source.weights * (1 if weights is None else torch.as_tensor(weights).double().cpu().numpy())
+    if weights is None:
+        return X, y, source.weights
+    return X, y, source.weights * torch.as_tensor(weights).double().cpu().numpy()
 
 
-def _tensors(dataset: Any) -> tuple[Tensor, ...] | None:
-    """The tensors of a plain ``TensorDataset``, or of a subset of one, which need not be read row by row."""
-    if type(dataset) is data.Subset and (whole := _tensors(dataset.dataset)):
+def _read_batch(batch: Any, owner: str, encode: Encode) -> list[Tensor | np.ndarray]:
+    """Return a batch's features and targets, and its row weights if it has any."""
+    inputs, *rest = _unpack(batch, owner)
+    part = [encode(inputs, owner), *rest]
+    has_scalar = any(np.ndim(values) == 0 for values in part)
+    if has_scalar or len({len(values) for values in part}) > 1:
+        raise InputError(
+            f"a batch of {owner} has the shapes {listing(str(tuple(np.shape(values))) for values in part)}: "
+            "its features and targets must each have the rows along their first axis"
+        )
+    return [_copy(values) for values in part]
+
+
+def _copy(values: Any) -> Tensor | np.ndarray:
+    """A loader may fill one buffer again and again, and a view would keep a whole activation alive."""
+    if isinstance(values, Tensor):
+        return values.detach().clone()
+    return np.array(values)
+
+
+def _tensors(dataset: Any) -> tuple[Tensor, ...]:
+    """Return the tensors of a plain ``TensorDataset`` or of a subset of one. Others must be read row by row."""
+    if type(dataset) is data.TensorDataset:
+        return dataset.tensors
+    if type(dataset) is data.Subset:
+        whole = _tensors(dataset.dataset)
         return tuple(tensor[torch.as_tensor(dataset.indices, dtype=torch.long)] for tensor in whole)
-    return dataset.tensors if type(dataset) is data.TensorDataset else None
+    return ()
 
 
 def _one_pass(shard: Dataset[Any] | DataLoader[Any]) -> Pass:
@@ -117,7 +136,9 @@ def _one_pass(shard: Dataset[Any] | DataLoader[Any]) -> Pass:
     batcher: Any = loader.batch_sampler
     if type(batcher) is not data.BatchSampler or type(loader).__iter__ is not DataLoader.__iter__:
         return Pass(loader)
-    rows, weights = (None, None) if isinstance(loader.dataset, data.IterableDataset) else _rows_of(batcher.sampler)
+    rows = weights = None
+    if not isinstance(loader.dataset, data.IterableDataset):
+        rows, weights = _rows_of(batcher.sampler)
     kept = ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "pin_memory", "timeout")
     options = {name: getattr(loader, name) for name in kept}
     # With a generator of its own, a loader takes no seed from the caller's random numbers.
@@ -126,7 +147,7 @@ def _one_pass(shard: Dataset[Any] | DataLoader[Any]) -> Pass:
 
 
 def _rows_of(sampler: Any) -> tuple[list[Any], np.ndarray | None]:
-    """The rows that a sampler draws from, and how often it is expected to draw each in an epoch if not once."""
+    """List the rows that a sampler draws from, and how often it is expected to draw each in an epoch if not once."""
     kind = type(sampler)
     if kind is data.RandomSampler:
         return list(range(len(sampler.data_source))), None
@@ -141,14 +162,16 @@ def _rows_of(sampler: Any) -> tuple[list[Any], np.ndarray | None]:
             sampler.dataset, sampler.num_replicas, sampler.rank, sampler.shuffle, sampler.seed
         )
         padded.set_epoch(sampler.epoch)
-        return sorted(itertools.islice(padded, len(range(sampler.rank, len(dataset), sampler.num_replicas)))), None
+        n_rows = len(range(sampler.rank, len(dataset), sampler.num_replicas))
+        return sorted(itertools.islice(padded, n_rows)), None
     return list(sampler), None
 
 
 def _unpack(batch: Any, owner: str) -> list[Any]:
-    """A batch's inputs and targets, and its row weights if it has any."""
+    """Split a batch into its inputs and targets, and its row weights if it has any."""
     if isinstance(batch, Mapping):
-        if not (keys := [key for key in TARGET_KEYS if key in batch]):
+        keys = [key for key in TARGET_KEYS if key in batch]
+        if not keys:
             raise InputError(
                 f"the batches of {owner} have {listing(map(repr, batch))}, and no targets: "
                 f"name them {TARGET_KEYS[0]!r}, or give batches as (x, y)"
@@ -162,7 +185,8 @@ def _unpack(batch: Any, owner: str) -> list[Any]:
 
 def _only_input(inputs: Any, owner: str) -> Any:
     if isinstance(inputs, Mapping):
-        if len(arrays := [key for key in inputs if isinstance(inputs[key], Tensor | np.ndarray)]) != 1:
+        arrays = [key for key in inputs if isinstance(inputs[key], Tensor | np.ndarray)]
+        if len(arrays) != 1:
             raise InputError(
                 f"the batches of {owner} have the inputs {listing(map(repr, inputs)) or 'none'}, and this model takes "
                 "one tensor. Several need a ModuleObjective with a frozen encoder under a final head"
@@ -175,8 +199,11 @@ def _only_input(inputs: Any, owner: str) -> Any:
 
 
 def _join(parts: tuple[Any, ...], owner: str) -> Any:
-    if len(shapes := sorted({tuple(part.shape[1:]) for part in parts})) > 1:
+    shapes = sorted({tuple(part.shape[1:]) for part in parts})
+    if len(shapes) > 1:
         raise InputError(
             f"the rows of {owner} have the shapes {shapes[0]} and {shapes[-1]} in different batches: pad them to one"
         )
-    return torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
+    if isinstance(parts[0], Tensor):
+        return torch.cat(parts)
+    return np.concatenate(parts)

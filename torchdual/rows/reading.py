@@ -17,9 +17,11 @@ from torchdual.rows.columns import column_names, in_order
 from torchdual.rows.rows import CPU, Rows
 from torchdual.rows.source import Source
 
+# The places of the parts of a shard.
 FEATURES = 0
 TARGETS = 1
-"""The places of ``X`` and ``y`` in a shard."""
+WEIGHTS = 2
+OFFSETS = 3
 
 
 def group_by_agent(rows: Rows, n_agents: int, *, flat: bool = True, several_targets: bool = False) -> Rows:
@@ -114,12 +116,12 @@ def _check_agents(agents: np.ndarray, n_rows: int, n_agents: int) -> None:
 
 def _check_shard(shard: Sequence[Any], owner: str, flat: bool, several_targets: bool) -> Rows:
     """Return an ``(X, y[, weights[, offsets]])`` as NumPy or SciPy arrays of matching shapes, as a single agent's."""
-    has_weights = len(shard) > 2 and shard[2] is not None
+    has_weights = len(shard) > WEIGHTS and shard[WEIGHTS] is not None
     try:
         X = _real_matrix(shard[FEATURES])
         y = as_matrix(shard[TARGETS])
         if has_weights:
-            weights = as_matrix(shard[2]).astype(np.float64, copy=False)
+            weights = as_matrix(shard[WEIGHTS]).astype(np.float64, copy=False)
         else:
             weights = np.ones(y.shape[:1])
     except (TypeError, ValueError) as error:
@@ -138,8 +140,8 @@ def _check_shard(shard: Sequence[Any], owner: str, flat: bool, several_targets: 
         raise InputError(f"{owner} has {X.shape[0]} rows but {len(y)} targets{and_weights}")
 
     rows = Rows(X, y, weights, agents=np.broadcast_to(0, len(y)))
-    if len(shard) > 3 and shard[3] is not None:
-        rows.offsets = _check_offsets(as_matrix(shard[3]), len(y), owner)
+    if len(shard) > OFFSETS and shard[OFFSETS] is not None:
+        rows.offsets = _check_offsets(as_matrix(shard[OFFSETS]), len(y), owner)
     return rows
 
 
@@ -178,12 +180,11 @@ def _join_offsets(parts: Sequence[Rows]) -> np.ndarray | None:
 
 def _match_names(shards: Sequence[Any], place: int) -> tuple[Sequence[Any], list[Any] | None]:
     """Order the columns at one ``place`` of all shards as the first shard with names does. Also return those names."""
-    for first, shard in enumerate(shards):  # noqa: B007
-        columns = column_names(shard[place])
-        if columns is not None:
-            break
-    else:
+    names = [column_names(shard[place]) for shard in shards]
+    columns = next(filter(None, names), None)
+    if columns is None:
         return shards, None
+    first = names.index(columns)
     if place == TARGETS and len(columns) == 1:  # each agent may have another name for a single target
         return shards, None
     ordered = [list(shard) for shard in shards]

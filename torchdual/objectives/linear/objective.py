@@ -27,15 +27,17 @@ from torchdual.rows.rows import Rows
 
 RESOLVED = 1e-10
 """The least variance, over the mean square, that still has several digits when it is found as a difference."""
+CONSTANT = 100
+"""A centred column is taken for a constant if its mean is still this many standard deviations from zero."""
 
 
 def column_moments(data: Rows) -> dict[str, Any]:
-    """This site's part of the totals by which columns are scaled and centred."""
+    """Return this site's part of the totals by which columns are scaled and centred."""
     return {"column moments": data.column_sums()}
 
 
 def numeric_moments(data: Rows) -> dict[str, Any]:
-    """The same, for rows whose targets must be numbers."""
+    """Refuse targets that are not numbers, and return ``column_moments``."""
     data.numeric_targets()
     return column_moments(data)
 
@@ -43,10 +45,23 @@ def numeric_moments(data: Rows) -> dict[str, Any]:
 class LinearObjective(LinearPasses):
     """A loss of the scores ``Xw + b``. A model is laid out output by output, each as its weights and then ``b``.
 
-    ``Logistic`` lists the arguments.
+    This class lays out the rows, and its base computes values and derivatives from them. A subclass says in ``needs``
+    what it asks of the rows, and gives the loss in ``_encode``. ``Logistic`` lists the arguments.
+
+    The rows lie in *slots*: each agent's rows are padded to whole blocks, with rows of weight zero.
+
+    Attributes:
+        rows: the design matrix. The intercept is its last column.
+        outputs: how many scores a row has.
+        targets: ``(slots, outputs)``.
+        row_weights: ``(slots, 1)``: each row's share of the pooled mean.
+        offsets: ``(slots, 1)`` or ``(slots, outputs)``: what is added to the scores, if anything is.
+        column_means: ``(width,)``: each column's weighted mean over the rows of all sites.
+        column_squares: ``(width,)``: the same mean of its squares.
     """
 
-    by_autograd, sums_hessians = False, True
+    by_autograd = False
+    sums_hessians = True
     has_batches = True
     needs = Needs(numeric_moments)
     _row_bound: tuple[Tensor, Tensor, float] | None = None
@@ -61,48 +76,67 @@ class LinearObjective(LinearPasses):
         dtype: torch.dtype = torch.float64,
         sites: Sites | None = None,
     ) -> None:
-        super().__init__(agreed := agree(shards, sites, self.needs), l2, l1)
-        data, dtype, self.intercept = agreed.data, working_dtype(dtype), bool(intercept)
+        agreed = agree(shards, sites, self.needs)
+        super().__init__(agreed, l2, l1)
+        dtype = working_dtype(dtype)
+        self.intercept = bool(intercept)
+
         self.loss, targets = self._encode(agreed)
-        self.known_convex, self.flattens = self.loss.known_convex, self.loss.flattens
-        self.couples_scores = self.loss.coupling(torch.zeros(1, targets.shape[1])) is not None
-        self.rows = arrange(data.source, data.counts, self.intercept)
         self.outputs = targets.shape[1]
-        # Padding repeats a real target, on which the loss is known to be finite.
-        padded = self.rows.blocks.pad(targets, targets[0] if len(targets) else 1)
-        self.register_buffer("targets", padded, persistent=False)
-        self.register_buffer("row_weights", self.rows.blocks.pad(data.weights[:, None]).div_(self.total_weight), False)
-        if data.offsets is not None and data.offsets.shape[1] not in (1, self.outputs):
-            raise InputError(
-                f"the model has {self.outputs} scores a row, but there are {data.offsets.shape[1]} offsets"
-            )
-        self.register_buffer("offsets", None if data.offsets is None else self.rows.blocks.pad(data.offsets), False)
-        self._set_moments(torch.from_numpy(np.c_[agreed.means["column moments"], np.ones((2, int(self.intercept)))]))
-        penalized = torch.ones(self.outputs, self.rows.width, dtype=torch.float64)
-        penalized[:, data.source.shape[1] :] = 0
+        self.known_convex = self.loss.known_convex
+        self.flattens = self.loss.flattens
+        self.couples_scores = self.loss.coupling(torch.zeros(1, self.outputs)) is not None
+
+        data = agreed.data
+        self._lay_out(data, targets)
+        moments = torch.ones(2, self.rows.width, dtype=torch.float64)  # the intercept's column is all ones
+        moments[:, : data.width] = torch.from_numpy(agreed.means["column moments"])
+        self._set_moments(moments)
+
         self.start_from(self._first_model(agreed).flatten())
+        penalized = torch.zeros(self.outputs, self.rows.width, dtype=torch.float64)
+        penalized[:, : data.width] = 1
         self._penalize(penalized.flatten())
-        if (data.device.type, dtype) != ("cpu", torch.float64):
+        if data.device.type != "cpu" or dtype != torch.float64:
             self.to(data.device, dtype)
 
     def _encode(self, rows: AgreedRows) -> tuple[Loss, np.ndarray]:
-        """The loss, and the ``(rows, outputs)`` float64 targets that it takes."""
+        """Return the loss, and the ``(rows, outputs)`` float64 targets that it takes."""
         raise NotImplementedError(f"{type(self).__name__} has no loss: use td.LinearModel(shards, loss)")
 
     def _first_model(self, rows: AgreedRows) -> Tensor:
-        """``(outputs, width)``: the model that all agents start from."""
+        """Return the ``(outputs, width)`` model that all agents start from."""
         return torch.zeros(self.outputs, self.rows.width, dtype=torch.float64)
 
+    def _lay_out(self, data: Rows, targets: np.ndarray) -> None:
+        """Put the features, targets, weights and offsets into slots."""
+        self.rows = arrange(data.source, data.counts, self.intercept)
+        pad = self.rows.blocks.pad
+        # Padding repeats a real target, on which the loss is known to be finite.
+        filler = targets[0] if len(targets) else 1
+        self.register_buffer("targets", pad(targets, filler), persistent=False)
+        self.register_buffer("row_weights", pad(data.weights[:, None]).div_(self.total_weight), persistent=False)
+        offsets = None
+        if data.offsets is not None:
+            n_offsets = data.offsets.shape[1]
+            if n_offsets not in (1, self.outputs):
+                raise InputError(f"the model has {self.outputs} scores a row, but there are {n_offsets} offsets")
+            offsets = pad(data.offsets)
+        self.register_buffer("offsets", offsets, persistent=False)
+
     def _set_moments(self, moments: Tensor) -> None:
-        for name, values in zip(("column_means", "column_squares"), moments, strict=True):
-            self.register_buffer(name, values, persistent=False)
+        means, squares = moments
+        self.register_buffer("column_means", means, persistent=False)
+        self.register_buffer("column_squares", squares, persistent=False)
 
     def _measure_moments(self, pool: Pool) -> None:
-        own = [self.rows.pull_back(self.row_weights, squared=squared, pooled=True)[0, 0] for squared in (False, True)]
-        self._set_moments(pool(torch.cat(own)).view(2, -1))
+        """Find the columns' moments anew from the rows of all sites, which takes a sum over the network."""
+        means = self.rows.pull_back(self.row_weights, pooled=True)[0, 0]
+        squares = self.rows.pull_back(self.row_weights, squared=True, pooled=True)[0, 0]
+        self._set_moments(pool(torch.cat([means, squares])).view(2, -1))
 
     def _twin(self) -> Self:
-        """A copy that shares all tensors until they are replaced."""
+        """Return a copy that shares all tensors with this objective until they are replaced."""
         twin = copy.copy(self)
         twin.cache = NoCache()
         for store in ("_parameters", "_buffers", "_modules"):
@@ -110,60 +144,80 @@ class LinearObjective(LinearPasses):
         return twin
 
     def reweighted(self, factors: Tensor, sites: Sites) -> Self:
-        """The same rows, with their shares of the mean times ``(slots, 1)`` factors, and models of their own.
+        """Return an objective of the same rows, whose shares of the mean are times ``(slots, 1)`` ``factors``.
 
-        They keep the moments of all rows.
+        It starts from a copy of the models, and keeps the columns' moments of all rows.
         """
         twin = self._twin()
-        twin.row_weights, twin.sites, twin.pooled_floats = self.row_weights * factors, sites, 0
-        twin.models, twin.cache = nn.Parameter(self.models.detach().clone()), Cache()
+        twin.row_weights = self.row_weights * factors
+        twin.sites = sites
+        twin.pooled_floats = 0
+        twin.models = nn.Parameter(self.models.detach().clone())
+        twin.cache = Cache()
         return twin
 
     def centred(self, ratio: float, pool: Pool) -> tuple[Objective, Coordinates]:
         if not self.intercept:
             return self, Coordinates()
-        centre, levels = far_means(self.column_means, self.column_squares, ratio), self._target_offsets(ratio)
-        centre[-1] = 0
-        centre *= centre.square() > ratio**5 * self.l2  # or the penalty alone keeps the column apart from the intercept
+        centre = far_means(self.column_means, self.column_squares, ratio)
+        centre[-1] = 0  # the intercept's column
+        # Where the mean is smaller than this, the penalty alone keeps the column apart from the intercept.
+        centre *= centre.square() > ratio**5 * self.l2
+        levels = self._target_offsets(ratio)
         if not (centre.any() or levels.any()):
             return self, Coordinates()
+
         twin = self._twin()
-        twin.rows, twin.targets = self.rows.shifted(centre), self.targets - levels
+        twin.rows = self.rows.shifted(centre)
+        twin.targets = self.targets - levels
         variances = self.column_squares - centre.square()
         if (variances >= RESOLVED * self.column_squares).all():
             twin._set_moments(torch.stack([self.column_means - centre, variances]))
         else:
             twin._measure_moments(pool)
+
         # All that is left of a constant column is the rounding of its mean, which must not pass for a feature.
-        if (constant := (centre != 0) & (far_means(twin.column_means, twin.column_squares, 100) != 0)).any():
-            centre = centre + twin.column_means * constant
+        is_constant = (centre != 0) & (far_means(twin.column_means, twin.column_squares, CONSTANT) != 0)
+        if is_constant.any():
+            centre = centre + twin.column_means * is_constant
             twin.rows = self.rows.shifted(centre)
             twin._measure_moments(pool)
+
         coordinates = Centred(centre[:-1], levels)
         twin.models = nn.Parameter(coordinates.to_working(self.models.detach()))
         return twin, coordinates
 
     def _target_offsets(self, ratio: float) -> Tensor:
-        """``(outputs,)``: what may be taken from targets and scores alike."""
+        """Return ``(outputs,)`` levels that can be taken from targets and scores alike without changing the loss."""
         return self.targets.new_zeros(self.outputs)
 
     def gap_bound(self) -> GapBound:
         return RowDuality(self)
 
     def softmax_layer(self) -> SoftmaxLayer | None:
+        if not self.couples_scores:
+            return None
+
         def curvatures(point: Tensor, batch: Batch) -> Tensor:
             scores, targets, weights = self.at(point, batch)
             return self.loss.curvature(scores, targets) * weights
 
-        return SoftmaxLayer(self.rows, self.outputs, self.intercept, curvatures) if self.couples_scores else None
+        return SoftmaxLayer(self.rows, self.outputs, self.intercept, curvatures)
 
     def row_bound(self) -> float:
-        """See ``RowDuality.row_bound``. It takes a pass, and is kept for as long as the rows and their weights stay."""
-        squares, known = self.column_squares, self._row_bound
-        if known is None or known[0] is not self.row_weights or known[1] is not squares:
-            longest = self.rows.longest_rows(torch.where(squares > 0, 1 / squares, 0.0), self.row_weights[:, 0] > 0)
-            known = self._row_bound = self.row_weights, squares, float(longest.sum())
-        return known[2]
+        """Sum the squared length of each agent's longest row, with every column in units of its root mean square.
+
+        That takes a pass over the rows, so the result is kept until their weights or moments are replaced.
+        """
+        if self._row_bound is not None:
+            row_weights, column_squares, bound = self._row_bound
+            if row_weights is self.row_weights and column_squares is self.column_squares:
+                return bound
+        inverse_squares = torch.where(self.column_squares > 0, 1 / self.column_squares, 0.0)
+        has_weight = self.row_weights[:, 0] > 0
+        bound = float(self.rows.longest_rows(inverse_squares, has_weight).sum())
+        self._row_bound = (self.row_weights, self.column_squares, bound)
+        return bound
 
     def scales(self) -> Tensor:
         return self.column_squares.repeat(self.outputs)
@@ -174,31 +228,38 @@ class LinearObjective(LinearPasses):
     def unpack(self, models: Tensor) -> tuple[Tensor, Tensor]:
         """Split ``(…, dim)`` models into ``(…, outputs, features)`` weights and ``(…, outputs)`` intercepts."""
         table = models.detach().unflatten(-1, (self.outputs, -1))
-        return (table[..., :-1], table[..., -1]) if self.intercept else (table, table.new_zeros(table.shape[:-1]))
+        if self.intercept:
+            return table[..., :-1], table[..., -1]
+        return table, table.new_zeros(table.shape[:-1])
 
     def _decision(self, model: Tensor, X: Any) -> np.ndarray:
-        weights, intercepts = (part.cpu().numpy() for part in self.unpack(model))
+        """Return the ``(rows, outputs)`` scores that one ``model`` gives to a user's rows."""
+        weights, intercepts = self.unpack(model.cpu())
         X = validation_features(X, self.columns, weights.shape[1])
-        return X @ weights.T + intercepts
+        return X @ weights.numpy().T + intercepts.numpy()
 
     def batch_gradient(self, x: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
         slots = self.rows.blocks.slots_of(rows).flatten()
-        by_slot = torch.zeros_like(self.row_weights).index_add_(0, slots, factors.view(-1, 1))
-        return self.reweighted(by_slot, self.sites).gradient(x)
+        factor_of_slot = torch.zeros_like(self.row_weights).index_add_(0, slots, factors.view(-1, 1))
+        return self.reweighted(factor_of_slot, self.sites).gradient(x)
 
     def smoothness(self) -> Tensor:
         if not self.smooth or self.l1:
             return self.per_agent(math.inf)
-        # Uncoupled losses have their greatest curvature at the origin. Softmax has 1/outputs there, and at most 1/2.
-        factor = 1.0 if self.loss.coupling(self.targets) is None else self.outputs / 2
         twin = self._twin()
         twin.offsets = None
-        return factor * twin.largest_curvature(torch.zeros_like(self.models))
+        at_zero_scores = twin.largest_curvature(torch.zeros_like(self.models))
+        if self.couples_scores:
+            # Softmax has the curvature 1/outputs where all scores are zero, and at most 1/2 anywhere.
+            return self.outputs / 2 * at_zero_scores
+        return at_zero_scores  # which is where the other losses curve the most
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "features": self.rows.width - self.intercept, "intercept": self.intercept}
 
 
 def far_means(means: Tensor, squares: Tensor, ratio: float) -> Tensor:
-    """Those of ``means`` that are more than ``ratio`` standard deviations from zero, and zero for the rest."""
-    return torch.where(means.square() * (1 + ratio**2) > squares * ratio**2, means, 0.0)
+    """Return those of ``means`` that are more than ``ratio`` standard deviations from zero, and zero for the rest."""
+    # This is mean² > ratio² · (square − mean²), without the subtraction that would cancel.
+    is_far = means.square() * (1 + ratio**2) > squares * ratio**2
+    return torch.where(is_far, means, 0.0)
