@@ -238,7 +238,7 @@ def _match_columns(data: Rows, columns_by_site: Sequence[list[str] | None], site
 def _take_totals(data: Rows, names: Names, sites: Sites, needs: Needs) -> Dialogue[AgreedRows]:
     if names.classes is None:
         labels = np.zeros(0, int)
-        class_weights = np.zeros(0)
+        class_weights: np.ndarray = np.zeros(0)
     else:
         labels = class_numbers(data, names.classes)
         class_weights = np.bincount(labels, data.weights, len(names.classes))

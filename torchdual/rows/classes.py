@@ -44,7 +44,10 @@ def require_named(rows: Rows, classes: np.ndarray) -> None:
 def class_numbers(rows: Rows, classes: np.ndarray) -> np.ndarray:
     """Return the place of each row's label among the ``classes``."""
     labels, codes = rows.labels()
-    return places_among(labels, classes)[codes]
+    places = places_among(labels, classes)
+    if np.array_equal(places, np.arange(len(places))):  # as at any site that has every class, and saves a copy
+        return codes
+    return places[codes]
 
 
 def places_among(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
