@@ -6,7 +6,7 @@ from torchdual.errors import InputError
 from torchdual.optim.curvature.forms import Curvature
 from torchdual.optim.gossip.method import ADMMMethod
 from torchdual.optim.method import Method
-from torchdual.optim.weighted import WeightedOptimizer
+from torchdual.optim.weighted import MixingChoice, WeightedOptimizer
 
 
 class ADMM(WeightedOptimizer):
@@ -28,7 +28,7 @@ class ADMM(WeightedOptimizer):
         [5.0]
     """
 
-    def _choose_method(self, mixing: Any, curvature: Curvature) -> Method[Any]:
+    def _choose_method(self, mixing: MixingChoice, curvature: Curvature) -> Method[Any]:
         if mixing not in ("auto", "gossip"):
             raise InputError(f"ADMM only gossips: leave out mixing={mixing!r}, or use DualFGM (solver 'fgm')")
         return ADMMMethod(curvature, self.oracle, self.compression)

@@ -1,4 +1,7 @@
-"""The face that a method shows to users: a torch optimizer, whose state can be saved and checked."""
+"""The base of all optimizers: a ``torch.optim.Optimizer`` that drives a ``Method``, and saves and loads its state.
+
+A *collective* call talks to other sites, so every site must make it at the same point.
+"""
 
 import copy
 import hashlib
@@ -42,15 +45,20 @@ def as_objective(objective: Any) -> Objective:
 
 def agree_start(models: Tensor | None) -> Dialogue[bool]:
     """Find out whether all agents at all sites hold one model. None stands for the start that all objectives have."""
-    own: str | None = "default"
-    if models is not None:
-        is_one = bool((models == models[0]).all())
-        own = hashlib.sha256(models[0].cpu().numpy().tobytes()).hexdigest()[:16] if is_one else None
-    digests = (yield Question({"run:start": own})).words["run:start"]
-    return own is not None and set(digests) == {own}
+    digest: str | None
+    if models is None:
+        digest = "default"
+    elif (models == models[0]).all():
+        digest = hashlib.sha256(models[0].cpu().numpy().tobytes()).hexdigest()[:16]
+    else:
+        digest = None
+    answer = yield Question({"run:start": digest})
+    return digest is not None and set(answer.words["run:start"]) == {digest}
 
 
-class _Group(dict[str, Any]):
+class _ParamGroup(dict[str, Any]):
+    """A parameter group that tells a learning-rate scheduler why it has no ``lr``."""
+
     def __missing__(self, key: str) -> Any:
         if key == "lr":
             raise InputError(
@@ -65,10 +73,11 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     Attributes:
         working: the objective as the method sees it. It is ``objective``, unless columns had to be centred.
-        coordinates: the way between the two.
+        coordinates: maps the user's parameters to the centred ones that the method works in, and back.
         memory: the method's state, or None before the first step.
         planned_steps: the iterations that a theorem prescribes, after which ``fit`` ends; otherwise None.
         warm: set it if the models start near the optimum, so that their gradients are a good guess at the multipliers.
+            ``DualFGM`` and ``ADMM`` start from zero instead if the models turn out to be clearly worse than that.
         starts_alike: whether ``fit`` has found all agents at one model. If it is None, the first step asks.
         tol: the relative gap that ``fit`` waits for. A method that can prove it on the way does.
     """
@@ -81,17 +90,21 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        # Constructors do numerical work too, so they get the same threads as a step.
         if "__init__" in vars(cls):
             cls.__init__ = computing()(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, objective: Any, graph: Any, *, faults: Faults | None = None, **settings: Any) -> None:
-        self.objective = self.working = objective = as_objective(objective)
+        objective = as_objective(objective)
+        self.objective = objective
+        self.working = objective
+        self.faults = faults
         self.coordinates = Coordinates()
         self.memory: Any = None
-        self._outdated = False
+        self._outdated = False  # whether ``memory`` belongs to an objective that has changed since
         self._built_for = self._problem_key()
         with objective.sites.together(wait=False):
-            graph, self.faults = as_graph(graph, objective.total_agents), faults
+            graph = as_graph(graph, objective.total_agents)
             if not isinstance(faults, Faults | None):
                 raise InputError(f"faults must be a td.Faults, such as td.Faults(loss=0.1), not {faults!r}")
         super().__init__([objective.models], settings)
@@ -106,7 +119,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
             raise InputError("a decentralized optimizer trains its objective's models and takes no other parameters")
-        self.param_groups.append(_Group({**self.defaults, **param_group}))
+        self.param_groups.append(_ParamGroup({**self.defaults, **param_group}))
 
     @property
     def graph(self) -> Graph:
@@ -129,8 +142,12 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     @property
     def duals(self) -> Tensor | None:
         """``(n_agents, dim)``: the multipliers ``zᵢ``, which sum to zero over the network; None for a primal method."""
-        duals = self.method.duals(self.problem, self.memory) if self.memory else None
-        return None if duals is None else self.coordinates.slopes_to_own(duals)
+        if not self.memory:
+            return None
+        duals = self.method.duals(self.problem, self.memory)
+        if duals is None:
+            return None
+        return self.coordinates.slopes_to_own(duals)
 
     @property
     def mixing(self) -> str:
@@ -149,24 +166,30 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
     @property
     def problem(self) -> Problem:
-        """What the method is given."""
+        """The working objective, the network and the tolerance, which the method is given in each call."""
         return Problem(self.working, self.network, self.tol)
 
     @property
     def iterate(self) -> Iterate:
-        """What the stopping rule is given."""
-        state = None if self._outdated else self.memory
-        return Iterate(self.problem, self.method, state, self._counts(), self.planned_steps is not None)
+        """The run as the stopping rule sees it."""
+        is_planned = self.planned_steps is not None
+        return Iterate(self.problem, self.method, self._current_state, self._counts(), is_planned)
+
+    @property
+    def _current_state(self) -> State | None:
+        """The method's state, or None if it has yet to start on the present objective."""
+        return None if self._outdated else self.memory
 
     def _counts(self) -> State:
+        """Return a state that holds the steps and gradient calls so far, which go on when the objective changes."""
         if self.memory:
             return self.memory
         zeros = torch.zeros_like(self.objective.models[:, 0], dtype=torch.long)
-        return State(0, zeros, zeros.clone())
+        return State(step=0, gradient_calls=zeros, finite_steps=zeros.clone())
 
     def upcoming_rounds(self) -> int:
         """The rounds that the next step will take."""
-        return self.method.upcoming_rounds(self.problem, None if self._outdated else self.memory)
+        return self.method.upcoming_rounds(self.problem, self._current_state)
 
     def findings(self) -> Findings | None:
         """What the last step has learnt of the pooled objective, if the method sums it anyway."""
@@ -188,43 +211,56 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         """Set ``method``, when the optimizer is built and whenever its objective has changed."""
         raise NotImplementedError
 
-    def _problem_key(self) -> tuple[Any, ...]:
+    def _problem_key(self) -> tuple[object, ...]:
+        """Return a value that changes whenever the method has to be built again."""
         return self.objective.revision, self.objective.models.dtype, self.objective.models.device
 
     def prepare(self) -> None:
         """Catch up with what was done to the objective since the last step: new models, a new penalty. Collective."""
         models = self.objective.models.detach()
         if self._built_for != self._problem_key():
-            self._built_for, self._outdated = self._problem_key(), self.memory is not None
+            self._built_for = self._problem_key()
+            self._outdated = self.memory is not None
             self.network.to(models.device, models.dtype)
             self._build()
-        if self.working is not self.objective and (self.memory is None or self._outdated):
+        if self.working is not self.objective and self._current_state is None:
             self.working.models.detach().copy_(self.coordinates.to_working(models))
 
     def publish(self, models: Tensor) -> None:
-        """Make ``models``, which are in the working coordinates, the agents' own."""
+        """Write ``models``, which are in the working coordinates, to the objective's parameters."""
         self.working.models.detach().copy_(models)
         if self.working is not self.objective:
             self.objective.models.detach().copy_(self.coordinates.to_own(models))
 
     def compare(self) -> Dialogue[bool]:
         """Have the sites compare their ``settings``, and return whether all agents hold one model."""
-        start = agree_start(self.objective.models.detach() if self.sums_values else None)
-        return (yield from alongside(start, asking(Question(settings=self.settings()))))[0]
+        # Only a method that keeps all agents at one model needs to know.
+        models = self.objective.models.detach() if self.sums_values else None
+        starts_alike, _ = yield from alongside(agree_start(models), asking(Question(settings=self.settings())))
+        return starts_alike
 
     def _begin(self) -> None:
-        alike = self.network.sites.settle(self.compare())[0] if self.starts_alike is None else self.starts_alike
-        start = Start(self.working.models.detach().clone(), self._counts(), alike, self.warm or self._outdated)
-        previous, self.memory = self.memory, start.counts  # in which a user's mixing counts its first gradients
+        """Have the method make its first state, from the present models. Collective."""
+        alike = self.starts_alike
+        if alike is None:
+            alike = self.network.sites.settle(self.compare())[0]
+        models = self.working.models.detach().clone()
+        start = Start(models, self._counts(), alike, warm=self.warm or self._outdated)
+        previous = self.memory
+        self.memory = start.counts  # a user's mixing counts its first gradients here
         try:
-            previous, self._outdated = self.method.init(self.problem, start), False
-        finally:
+            self.memory = self.method.init(self.problem, start)
+        except BaseException:
             self.memory = previous
+            raise
+        self._outdated = False
 
     def _advance(self) -> Tensor:
+        """Take one step of the method, and return the agents' models in the working coordinates."""
         self.memory, models = self.method.step(self.problem, self.memory)
         self.publish(models)
-        self.state[self.objective.models], self.starts_alike = self.run_state, None
+        self.state[self.objective.models] = self.run_state
+        self.starts_alike = None
         return models
 
     @torch.no_grad()
@@ -233,7 +269,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
 
         On a tree a step proposes a move, and only the next one's sum accepts it.
         """
-        while (state := self.iterate.state) and self.method.lags(self.problem, state):
+        while self._current_state is not None and self.method.lags(self.problem, self.memory):
             if self.traffic.rounds + self.upcoming_rounds() > most_rounds:
                 break
             self._advance()
@@ -241,7 +277,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _read_param_group(self, group: dict[str, Any]) -> None:
         """Take up what was edited in ``param_groups``, or refuse it."""
         for key, value in group.items():
-            if (key in self.defaults and value != self.defaults[key]) or (key == "lr" and key not in self.defaults):
+            was_changed = key in self.defaults and value != self.defaults[key]
+            is_foreign_rate = key == "lr" and key not in self.defaults
+            if was_changed or is_foreign_rate:
                 raise InputError(
                     f"param_groups[0][{key!r}] was set to {value!r}, but {type(self).__name__} cannot change it "
                     "during a run: build a new optimizer, which starts from the objective's present models"
@@ -253,7 +291,7 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         with torch.no_grad():
             self._read_param_group(self.param_groups[0])
             self.prepare()
-            if self.memory is None or self._outdated:
+            if self._current_state is None:
                 self._begin()
             models = self._advance()
             self.memory.step += 1
@@ -268,56 +306,76 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
     def _common_settings(self, graph: Graph) -> dict[str, Any]:
         method = {"method": type(self).__name__, **self.defaults}
         method.pop("differentiable", None)  # the base class adds it to a loaded or copied optimizer
-        method.update({"faults": repr(self.faults)} if self.faults else {})
+        if self.faults:
+            method["faults"] = repr(self.faults)
         return {**method, "agents": graph.n_agents, "graph": graph.fingerprint, **self.objective.settings()}
 
     def comparable(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """``saved`` settings, with this optimizer's own wherever it could go on from that run in spite of them."""
+        """Return the ``saved`` settings without the differences that need not keep this optimizer from going on."""
         return saved
 
-    def _follow(self, saved: dict[str, Any], state: dict[str, Any]) -> None:
-        """Go on in the way of the run that had the ``saved`` settings and this plain ``state``."""
+    def _rebuild_as_saved(self, saved: dict[str, Any], state: dict[str, Any]) -> None:
+        """Repeat the choices of the run that had the ``saved`` settings and this plain ``state``."""
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, with the models and the counts. ``torch.load(weights_only=True)`` can read it."""
         if self.memory:
             self.state[self.objective.models] = self.memory.to_plain()
         saved = copy.deepcopy(_state_dict(self))
-        saved.update(format=formats.FORMAT, settings=self.settings(), traffic=asdict(self.traffic))
-        saved.update(models=self.objective.models.detach().clone(), working_models=self.working.models.detach().clone())
-        saved["outdated"] = self.memory is not None and (self._outdated or self._built_for != self._problem_key())
+        saved.update(
+            format=formats.FORMAT,
+            settings=self.settings(),
+            traffic=asdict(self.traffic),
+            models=self.objective.models.detach().clone(),
+            working_models=self.working.models.detach().clone(),
+            outdated=self.memory is not None and (self._outdated or self._built_for != self._problem_key()),
+        )
         return saved
 
     @computing()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from ``state_dict``. A state of another method, graph or objective is refused, unchanged."""
         saved = formats.upgrade(state_dict)
-        ours, theirs = self.settings(), self.comparable(saved["settings"])
-        if changed := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
-            details = "; ".join(f"{key} is {theirs.get(key)!r} there and {ours.get(key)!r} here" for key in changed)
-            raise InputError(f"the saved state belongs to another run: {details}")
-        models, plain = self.objective.models, saved["state"].get(0)
-        if saved["models"].shape != models.shape:
-            raise InputError(f"the saved models are {tuple(saved['models'].shape)}, not {tuple(models.shape)}")
-
-        # The base class would cast counters to floats. It still runs the load hooks, once the state is in place.
-        def restore(_: Any) -> None:
-            self.prepare()
-            if plain:
-                self._follow(saved["settings"], plain)
-            self.memory = self.method.state_type.from_plain(plain, models.device) if plain else None
-            self.state[models], self._outdated, self.starts_alike = self.run_state, saved["outdated"], None
-            self.param_groups[0] = _Group({**self.param_groups[0], **self._fixed_defaults()})
-            self.network.settle()
-            self.network.traffic = Traffic(**saved["traffic"])
-            self.working.models.detach().copy_(saved["working_models"])
-            models.detach().copy_(saved["models"])
-            # The columns' means may have been weighted otherwise, and the state would then be in other coordinates.
-            drift = self.coordinates.to_own(self.working.models.detach()) - models.detach()
-            self._outdated |= bool(plain) and bool((drift.abs() > 1e-9 * (1 + models.detach().abs())).any())
-
-        with self.register_load_state_dict_post_hook(restore, prepend=True):
+        self._refuse_other_run(saved)
+        # The base class would cast counters to floats, so it gets no state. It still runs the user's load hooks, and
+        # this one goes first, so that they find the state in place.
+        with self.register_load_state_dict_post_hook(lambda _: self._restore(saved), prepend=True):
             _load_state_dict(self, {**saved, "state": {}})
+
+    def _refuse_other_run(self, saved: dict[str, Any]) -> None:
+        here = self.settings()
+        there = self.comparable(saved["settings"])
+        changed = [key for key in {**here, **there} if here.get(key) != there.get(key)]
+        if changed:
+            details = "; ".join(f"{key} is {there.get(key)!r} there and {here.get(key)!r} here" for key in changed)
+            raise InputError(f"the saved state belongs to another run: {details}")
+        shape = self.objective.models.shape
+        if saved["models"].shape != shape:
+            raise InputError(f"the saved models are {tuple(saved['models'].shape)}, not {tuple(shape)}")
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        """Take over the method's state, the traffic and the models from a ``state_dict`` of the current format."""
+        models = self.objective.models.detach()
+        plain_state = saved["state"].get(0)
+        self.prepare()
+        if plain_state:
+            self._rebuild_as_saved(saved["settings"], plain_state)
+            self.memory = self.method.state_type.from_plain(plain_state, models.device)
+        else:
+            self.memory = None
+        self.state[self.objective.models] = self.run_state
+        self._outdated = saved["outdated"]
+        self.starts_alike = None
+        self.param_groups[0] = _ParamGroup({**self.param_groups[0], **self._fixed_defaults()})
+        self.network.settle()
+        self.network.traffic = Traffic(**saved["traffic"])
+        self.working.models.detach().copy_(saved["working_models"])
+        models.copy_(saved["models"])
+
+        # The columns' means may have been weighted otherwise, and the state would then be in other coordinates.
+        drift = self.coordinates.to_own(self.working.models.detach()) - models
+        if plain_state and (drift.abs() > 1e-9 * (1 + models.abs())).any():
+            self._outdated = True
 
     def _fixed_defaults(self) -> dict[str, Any]:
         """The entries of ``param_groups`` that no edit can change."""

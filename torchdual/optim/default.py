@@ -1,4 +1,8 @@
-"""The fast gradient method on the dual of the consensus problem."""
+"""``DualFGM``, the default optimizer, which chooses a method for its problem.
+
+The methods are elsewhere: ``tree/method.py`` for sums over a spanning tree, and ``dual_fgm.py`` for the paper's step,
+which ``gossip/method.py`` runs. ``costs.py`` has the predictions by which the choice is made.
+"""
 
 from typing import Any
 
@@ -12,13 +16,13 @@ from torchdual.optim.method import Method
 from torchdual.optim.mixing import Mixing
 from torchdual.optim.tree.compressed import CompressedTreeMethod
 from torchdual.optim.tree.method import TreeMethod
-from torchdual.optim.weighted import WeightedOptimizer
+from torchdual.optim.weighted import MixingChoice, WeightedOptimizer
 
 
 class DualFGM(WeightedOptimizer):
     """Minimize ``Σᵢ fᵢ(x)`` over a graph by the fast gradient method on the dual problem.
 
-    One ``step`` is one outer iteration:
+    One ``step`` is one outer iteration. In gossip, or with a mixing of your own, that is:
 
         xᵢ  = argmax ⟨z̃ᵢ, x⟩ − fᵢ(x)                  each agent alone
         z⁺ᵢ = z̃ᵢ − η Σⱼ Wᵢⱼ xⱼ                        the mixing
@@ -26,6 +30,9 @@ class DualFGM(WeightedOptimizer):
 
     ``W`` is weighted by the agents' curvature and the local problems have a proximal term, so the method needs no
     constants and converges to the exact optimum. ``td.paper.algorithm`` sets the same loop up as printed.
+
+    ``mixing="auto"`` nearly always takes the tree instead, where a step is one exact sum. The step is then that of
+    Newton's method or L-BFGS, and the local problems only choose the points at which Hessians are measured.
 
     Args:
         objective: an objective, or a list of modules, one an agent, each returning its local value.
@@ -60,31 +67,55 @@ class DualFGM(WeightedOptimizer):
     """
 
     @property
-    def scheme(self) -> Any:
+    def scheme(self) -> Mixing[Any] | Method[Any]:
         """Your own ``Mixing``, or else the built-in method."""
-        return self.method.scheme if isinstance(self.method, MixingMethod) else self.method
+        if isinstance(self.method, MixingMethod):
+            return self.method.scheme
+        return self.method
 
-    def _choose_way(self) -> tuple[Any, type[Form]]:
-        (mixing, own), budget = super()._choose_way(), self.defaults["memory_budget"]
-        forms = {"tree": own, "gossip": own}
-        # Compression and an oracle work on each agent's own Hessian.
-        is_free = self.defaults["curvature"] == "auto" and self.defaults["share_hessians"] and not self.compression
-        if is_free and (self._asked_oracle == "auto" or not fits_in_full(self.objective, budget)):
-            forms["tree"] = fastest_form(self.objective, budget)
-        if mixing == "auto":
-            mixing = "tree" if own is ByClass else cheapest_mixing(self.objective, self.network, forms, budget)
-        return mixing, forms["tree"] if mixing == "tree" else own
+    def _choose_mixing_and_form(self) -> tuple[MixingChoice, type[Form]]:
+        forms = {"tree": self._tree_form(), "gossip": self._agent_form()}
+        mixing = self._asked_mixing
+        if mixing == "auto" and forms["gossip"] is ByClass:
+            mixing = "tree"  # the user has asked for this form, which only a tree can use
+        elif mixing == "auto":
+            mixing = cheapest_mixing(self.objective, self.network, forms, self.defaults["memory_budget"])
+        if mixing == "tree":
+            return mixing, forms["tree"]
+        return mixing, forms["gossip"]
 
-    def _choose_method(self, mixing: Any, curvature: Curvature) -> Method[Any]:
+    def _tree_form(self) -> type[Form]:
+        """Return the form of curvature for a tree. It may be richer than in gossip, since only a sum must fit."""
+        budget = self.defaults["memory_budget"]
+        is_left_open = self.defaults["curvature"] == "auto" and self.defaults["share_hessians"]
+        # Compression and an oracle work on each agent's Hessian, and not on their sum.
+        needs_oracle = self._asked_oracle != "auto" and fits_in_full(self.objective, budget)
+        if is_left_open and not (self.compression or needs_oracle):
+            return fastest_form(self.objective, budget)
+        return self._agent_form()
+
+    def _choose_method(self, mixing: MixingChoice, curvature: Curvature) -> Method[Any]:
         if callable(mixing):
-            if not isinstance(scheme := mixing(self), Mixing | Method):
-                raise InputError(f"mixing must be a name or build a td.Mixing, not a {type(scheme).__name__}")
-            return MixingMethod(scheme) if isinstance(scheme, Mixing) else scheme
+            return _as_method(mixing(self))
         if mixing == "gossip":
             return GossipMethod(curvature, self.oracle, self.compression)
-        each_is_full = curvature.is_full and self._own_form() is curvature.kind
-        can_help = each_is_full and not (self.working.quadratic or self.spares_work)
-        oracle = self.oracle if can_help and (self._asked_oracle != "auto" or local_solves_pay(self.working)) else None
+        oracle = self.oracle if self._tree_solves_locally(curvature) else None
         if self.compression:
             return CompressedTreeMethod(curvature, oracle, self.compression)
         return TreeMethod(curvature, oracle)
+
+    def _tree_solves_locally(self, curvature: Curvature) -> bool:
+        """Whether the agents of a tree should solve local problems. Without them it runs Newton's method or L-BFGS."""
+        agents_hold_hessians = curvature.is_full and self._agent_form() is curvature.kind
+        if not agents_hold_hessians or self.working.quadratic or self.spares_work:
+            return False
+        return self._asked_oracle != "auto" or local_solves_pay(self.working)
+
+
+def _as_method(built: object) -> Method[Any]:
+    """Return the method that runs what a function given as ``mixing=`` has built."""
+    if isinstance(built, Mixing):
+        return MixingMethod(built)
+    if isinstance(built, Method):  # the printed algorithms come this way
+        return built
+    raise InputError(f"mixing must be a name or build a td.Mixing, not a {type(built).__name__}")

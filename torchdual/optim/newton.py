@@ -7,6 +7,7 @@ from torchdual.network import Faults
 from torchdual.optim.curvature.forms import Curvature
 from torchdual.optim.default import DualFGM
 from torchdual.optim.method import Method
+from torchdual.optim.weighted import MixingChoice
 
 MOST_PARAMETERS = 10_000
 
@@ -35,7 +36,7 @@ class Newton(DualFGM):
     def __init__(self, objective: Any, graph: Any, *, faults: Faults | None = None) -> None:
         super().__init__(objective, graph, curvature="full", mixing="tree", faults=faults)
 
-    def _choose_method(self, mixing: Any, curvature: Curvature) -> Method[Any]:
+    def _choose_method(self, mixing: MixingChoice, curvature: Curvature) -> Method[Any]:
         if self.objective.dim > MOST_PARAMETERS:
             raise InputError(
                 f"Newton's method sends whole Hessians, and {self.objective.dim:,} parameters are too many for that: "

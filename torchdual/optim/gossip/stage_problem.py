@@ -22,17 +22,17 @@ def l1_pull(state: GossipState, x: Tensor) -> Tensor:
     return torch.addcmul(state.l1_multiplier, state.l1_stiffness, x)
 
 
-def factor(state: GossipState, form: Form, own_form: Form, agents: Tensor | slice = slice(None)) -> Tensor:
+def factor(state: GossipState, form: Form, local_form: Form, agents: Tensor | slice = slice(None)) -> Tensor:
     """The preconditioner of ``agents``: their Hessians plus the proximal term and the envelope."""
     sums = state.weight_sums[agents]
-    if own_form is form:
+    if local_form is form:
         matrices = torch.add(state.hessians[agents], sums, alpha=state.stiffness)
     else:
         matrices = state.hessians[agents].clone()
-        own_form.diagonal(matrices).add_(sums, alpha=state.stiffness)
+        local_form.diagonal(matrices).add_(sums, alpha=state.stiffness)
     if form.objective.l1_weights is not None:
-        own_form.diagonal(matrices).add_((state.l1_stiffness * state.pinned)[agents])
-    return own_form.factor(matrices)
+        local_form.diagonal(matrices).add_((state.l1_stiffness * state.pinned)[agents])
+    return local_form.factor(matrices)
 
 
 class StageProblem(LocalProblem):
@@ -40,15 +40,15 @@ class StageProblem(LocalProblem):
 
     Args:
         form: the form of the weights.
-        own_form: the form of the agent's own Hessian, which is never sent and so may be richer.
+        local_form: the form of the agent's own Hessian, which is never sent and so may be richer.
     """
 
-    def __init__(self, problem: Problem, state: GossipState, form: Form, own_form: Form, linear: Tensor) -> None:
+    def __init__(self, problem: Problem, state: GossipState, form: Form, local_form: Form, linear: Tensor) -> None:
         def weigh(x: Tensor) -> Tensor:
             return form.multiply(state.weight_sums, x)
 
         gradient = partial(problem.gradient, state)
-        super().__init__(gradient, weigh, state.stiffness, linear, own_form, state.factors, MOST_GRADIENTS)
+        super().__init__(gradient, weigh, state.stiffness, linear, local_form, state.factors, MOST_GRADIENTS)
         self._state, self._weights_form, self._l1 = state, form, form.objective.l1_weights
         self._repin(state.x, torch.ones_like(state.x[:, :1], dtype=torch.bool))
         self.begin(state.x, state.gradient, state.weighted_x, state.forcing)

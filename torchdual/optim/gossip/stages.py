@@ -38,18 +38,20 @@ class Stages:
     def __init__(
         self, problem: Problem, state: GossipState, curvature: Curvature, oracle: Oracle, compression: int | None
     ) -> None:
-        self.problem, self.state, self.curvature, self.oracle, self.bits = (
-            problem,
-            state,
-            curvature,
-            oracle,
-            compression,
-        )
-        self.objective, self.network, self.l1 = problem.objective, problem.network, problem.objective.l1_weights
-        self.form = self.own_form = curvature.form(self.objective, state)
+        self.problem = problem
+        self.state = state
+        self.curvature = curvature
+        self.oracle = oracle
+        self.bits = compression
+        self.objective = problem.objective
+        self.network = problem.network
+        self.l1 = problem.objective.l1_weights
+        self.form = curvature.form(self.objective, state)
+        # An agent never sends the Hessian that preconditions its local problem, so that one may be richer.
+        self.local_form = self.form
         self.exact = curvature.is_full
         if self.form.name in ("scalar", "diagonal") and fits_in_full(self.objective, curvature.memory_budget):
-            self.own_form = Full(self.objective, state)
+            self.local_form = Full(self.objective, state)
 
     @property
     def gap(self) -> float:
@@ -82,7 +84,7 @@ class Stages:
         state.typical = never_flat(means["diagonal"])
         state.floor = least_weights(objective, state.typical)
         self.curvature.prepare(self.problem, state, state.x)
-        state.hessians = self.own_form.measure(state.x)
+        state.hessians = self.local_form.measure(state.x)
         if self.l1 is not None:
             # Where the rows give no curvature, an edge must still carry a force like λ over a weight's usual size.
             force = self.l1 * (state.typical / means["value at zero"].abs().clamp_min(1e-30)).sqrt()
@@ -130,22 +132,28 @@ class Stages:
 
     def open(self, centre: Tensor, stiffness: float) -> None:
         """Begin a stage, with a refresh if the last audit asked for one. The anchor stays that of ``centre``."""
-        state, form, own_form = self.state, self.form, self.own_form
+        state = self.state
+        form = self.form
+        local_form = self.local_form
         if state.stale:
             if state.stage and not self.objective.quadratic:
-                state.hessians = own_form.measure(state.x)
-            shared = state.hessians if own_form is form else own_form.diagonal(state.hessians)
+                state.hessians = local_form.measure(state.x)
+            shared = state.hessians if local_form is form else local_form.diagonal(state.hessians)
             halo = weights.refresh(self._messages(), state, shared, centre)
-            state.weighted_x, weighted = (form.multiply(state.weight_sums, v) for v in (state.x, centre))
+            state.weighted_x = form.multiply(state.weight_sums, state.x)
+            weighted = form.multiply(state.weight_sums, centre)
             state.anchor = self.anchor(weighted, self._disagreement(halo, weighted))
-            state.refreshed_stage, state.misheard = state.stage, UNSET  # a refresh waits for every message
+            state.refreshed_stage = state.stage
+            state.misheard = UNSET  # a refresh waits for every message
         if state.stale or state.stiffness != stiffness:
-            state.stale, state.stiffness = False, stiffness
+            state.stale = False
+            state.stiffness = stiffness
             if self.l1 is not None:
-                diagonal = own_form.diagonal(state.hessians).abs() + state.stiffness * form.diagonal(state.weight_sums)
-                state.l1_stiffness = L1_STIFFNESS * diagonal
-            state.factors = factor(state, form, own_form)
-        state.opening_x, state.opening_gradient = state.x, state.gradient
+                proximal = state.stiffness * form.diagonal(state.weight_sums)
+                state.l1_stiffness = L1_STIFFNESS * (local_form.diagonal(state.hessians).abs() + proximal)
+            state.factors = factor(state, form, local_form)
+        state.opening_x = state.x
+        state.opening_gradient = state.gradient
 
     @staticmethod
     def anchor(weighted: Tensor, disagreement: Tensor) -> Tensor:
@@ -158,18 +166,20 @@ class Stages:
         linear = torch.add(z, state.anchor, alpha=state.stiffness)
         if len(state.misheard):
             linear.sub_(state.misheard, alpha=state.misheard_in_z + state.stiffness * state.misheard_in_anchor)
-        problem = StageProblem(self.problem, state, self.form, self.own_form, linear)
+        problem = StageProblem(self.problem, state, self.form, self.local_form, linear)
         trial = solve_with(self.oracle, problem)
         # An agent whose problem is not finite must not look as if it had solved it.
         state.x = torch.where(trial.gradient.sum(1, keepdim=True).isfinite(), trial.x, torch.nan)
-        state.weighted_x, state.gradient = trial.weighted, trial.loss_gradient
+        state.weighted_x = trial.weighted
+        state.gradient = trial.loss_gradient
         return state.x
 
     def share(self) -> Tensor:
         """One round: ``Σⱼ Mᵢⱼ (xᵢ − xⱼ)`` at the last solutions."""
         state = self.state
         halo = self._messages().models(state, state.x, len(state.last_halo) > 0)
-        state.disagreement, state.misheard = self._disagreement(halo, state.weighted_x), UNSET
+        state.disagreement = self._disagreement(halo, state.weighted_x)
+        state.misheard = UNSET
         if self.network.some_are_late:
             state.misheard = weights.late_part(self.network, self.form, state, halo - state.last_halo)
         state.last_halo = halo if state.hurries else UNSET
@@ -196,7 +206,8 @@ class Stages:
     def close(self, most_imbalance: float) -> None:
         """End a stage, and send or act on an audit if one is due."""
         state = self.state
-        state.stage, state.stage_step = state.stage + 1, 0
+        state.stage += 1
+        state.stage_step = 0
         if state.stage > ADAPTIVE_STAGES:
             state.forcing *= (1 - 1 / state.stage) ** 2  # errors with a finite sum, as the proofs need
             state.hurries = False
@@ -216,7 +227,7 @@ class Stages:
         state = self.state
         x, move = state.x, state.x - state.opening_x
         met = dot(move, state.gradient - state.opening_gradient)
-        assumed = dot(move, self.own_form.multiply(state.hessians, move))
+        assumed = dot(move, self.local_form.multiply(state.hessians, move))
         sizes = dot(move, self.form.multiply(state.weight_sums, move)), dot(x, state.weighted_x)
         saturates = self.exact and self.objective.flattens
         leap = dot(move, self.objective.hessian_operator(0 * x)(move)) if saturates else torch.zeros_like(met)

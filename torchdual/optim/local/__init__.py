@@ -1,4 +1,4 @@
-"""Each agent's own problem in a step of the dual method, and the oracles that solve it."""
+"""The problem that each agent solves by itself in a step, and the oracles that solve it."""
 
 from torchdual.optim.local.problem import LocalProblem, Oracle, Trial
 

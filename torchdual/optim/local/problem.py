@@ -1,7 +1,7 @@
-"""Each agent's own problem in a step of the dual method, and the interface of whatever solves it."""
+"""The problem that each agent solves by itself in a step, and the interface of the oracles that solve it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -31,14 +31,19 @@ class Trial:
         """This trial for the ``(n_agents, 1)`` true ``agents``, and ``other`` for the rest."""
         if agents.all():
             return self
-        return Trial(*(torch.where(agents, getattr(self, f.name), getattr(other, f.name)) for f in fields(self)))
+        return Trial(
+            x=torch.where(agents, self.x, other.x),
+            gradient=torch.where(agents, self.gradient, other.gradient),
+            loss_gradient=torch.where(agents, self.loss_gradient, other.loss_gradient),
+            weighted=torch.where(agents, self.weighted, other.weighted),
+        )
 
 
 class LocalProblem:
-    """``min fᵢ(x) − ⟨zᵢ, x⟩ + (s/2)‖x − aᵢ‖²`` in a norm that follows the curvature, for all agents of a site at once.
+    """The problems ``min fᵢ(x) − ⟨zᵢ, x⟩ + (s/2)‖x − aᵢ‖²`` of all agents of a site, in a norm that follows curvature.
 
-    It is smooth and strongly convex. Keep every decision an agent's own, row by row, or the result would depend on
-    which agents share a process.
+    Each is smooth and strongly convex. Make every decision for each agent separately, row by row, or the result would
+    depend on which agents share a process.
 
     Attributes:
         start: the point to begin from, already evaluated.
@@ -50,7 +55,7 @@ class LocalProblem:
 
     def __init__(
         self,
-        gradient: Callable[..., Tensor],
+        gradient: Callable[[Tensor, Tensor | int], Tensor],
         weigh: Callable[[Tensor], Tensor],
         stiffness: float,
         linear: Tensor,
@@ -58,11 +63,27 @@ class LocalProblem:
         factors: Tensor,
         most_gradients: int,
     ) -> None:
-        self._gradient, self._weigh, self._stiffness, self._linear = gradient, weigh, stiffness, linear
-        self._form, self._factors, self.most_gradients = form, factors, most_gradients
+        """Describe the problem by its gradient, ``∇fᵢ(x) + stiffness · weigh(x) − linear``. Then call ``begin``.
+
+        Args:
+            gradient: returns ``∇fᵢ`` at its first argument, and counts a call by the agents in its second.
+            weigh: multiplies by the matrix of the proximal term's norm.
+            stiffness: the weight ``s`` of the proximal term.
+            linear: the multipliers, plus any part of the proximal term's gradient that does not depend on ``x``.
+            form: the form of curvature that can solve with ``factors``.
+            factors: the factored preconditioner of each agent.
+            most_gradients: the calls of ``at`` that are worth making.
+        """
+        self._gradient = gradient
+        self._weigh = weigh
+        self._stiffness = stiffness
+        self._linear = linear
+        self._form = form
+        self._factors = factors
+        self.most_gradients = most_gradients
 
     def begin(self, x: Tensor, loss_gradient: Tensor, weighted: Tensor, forcing: float) -> "LocalProblem":
-        """Start at a point that is already evaluated. A solve may leave the part ``forcing`` of its gradient."""
+        """Start at a point that is already evaluated. A solve must shrink its gradient by the factor ``forcing``."""
         self.start = self._complete(x, loss_gradient, weighted)
         eps = torch.finfo(x.dtype).eps
         self.rounding = (16 * eps) ** 2 * dot(x.abs(), self._linear.abs() + loss_gradient.abs())
@@ -70,12 +91,14 @@ class LocalProblem:
         return self
 
     def _complete(self, x: Tensor, loss_gradient: Tensor, weighted: Tensor) -> Trial:
+        """Add the proximal and linear terms to the gradient of the loss."""
         gradient = torch.add(loss_gradient, weighted, alpha=self._stiffness).sub_(self._linear)
         return Trial(x, gradient, loss_gradient, weighted)
 
     def at(self, x: Tensor, agents: Tensor | None = None) -> Trial:
         """Evaluate ``x``. It counts as a gradient call of the ``(n_agents, 1)`` true ``agents``, by default of all."""
-        return self._complete(x, self._gradient(x, 1 if agents is None else agents[:, 0]), self._weigh(x))
+        calls = 1 if agents is None else agents[:, 0]
+        return self._complete(x, self._gradient(x, calls), self._weigh(x))
 
     def precondition(self, gradient: Tensor) -> Tensor:
         """Roughly the inverse Hessian times ``gradient``, so that ``x − precondition(gradient)`` is a Newton step."""
@@ -90,7 +113,10 @@ class LocalProblem:
         return self.size(trial.gradient) > self._goal
 
     def adapt(self, trial: Trial, moved: Tensor, working: Tensor, attempt: int) -> Tensor:
-        """Let the preconditioner follow the agents that have ``moved``. Returns those whose past steps now mislead."""
+        """Update the preconditioner of the agents that have ``moved`` to ``trial``.
+
+        Returns the agents whose preconditioner has changed, who should drop their momentum or their L-BFGS memory.
+        """
         return torch.zeros_like(moved)
 
 
@@ -116,6 +142,7 @@ class Oracle:
 
 
 def solve_with(oracle: Oracle, problem: LocalProblem) -> Trial:
+    """Call the oracle, and check what it returns, since it may be a user's."""
     trial = oracle.solve(problem)
     if not isinstance(trial, Trial):
         raise InputError(

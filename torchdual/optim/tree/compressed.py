@@ -17,9 +17,9 @@ from torchdual.objectives.quadratic import DenseQuadratic
 from torchdual.optim.compression import safe_bits, stiffened
 from torchdual.optim.method import Problem, Start
 from torchdual.optim.state import UNSET
-from torchdual.optim.tree.method import Local, TreeMethod
-from torchdual.optim.tree.root import Answer, Root
-from torchdual.optim.tree.state import Decision, TreeState
+from torchdual.optim.tree.method import LocalWork, TreeMethod
+from torchdual.optim.tree.root import Root
+from torchdual.optim.tree.state import Answer, Decision, TreeState
 
 DECISION = struct.Struct("<" + "".join({bool: "?", int: "I", float: "d"}[type(f.default)] for f in fields(Decision)))
 GRADIENT_BITS = 16
@@ -82,24 +82,27 @@ class _Coder:
 class _Root(Root):
     state: CompressedTreeState
 
-    def _advance(self, value: float) -> tuple[Tensor, Tensor]:
-        self.own.is_exact = self.state.phase == Phase.EXACT
-        return super()._advance(value)
+    def _accept(self, value: float) -> tuple[Tensor, Tensor]:
+        self.memory.is_exact = self.state.phase == Phase.EXACT
+        return super()._accept(value)
 
-    def _prove(self, model: DenseQuadratic) -> None:
+    def _prove(self, quadratic: DenseQuadratic) -> None:
         if self.state.phase == Phase.EXACT:
-            super()._prove(model)
+            super()._prove(quadratic)
         elif self.state.phase == Phase.CLOSING:
-            matrix, free, rows = torch.diag(model.diagonal), self.objective.l2_weights == 0, self.totals["free rows"]
-            matrix[free], matrix[:, free] = rows, rows.T
-            known = DenseQuadratic(model.point, model.value, model.gradient, matrix, self.l1)
-            known.step = known.solve(-model.gradient, free)
-            self.next.bound = min(self.next.bound, self.objective.gap_bound().at_once(known, self.own.row_bound))
+            free = self.objective.l2_weights == 0
+            matrix = torch.diag(quadratic.diagonal)
+            matrix[free] = self.totals["free rows"]
+            matrix[:, free] = self.totals["free rows"].T
+            known = DenseQuadratic(quadratic.point, quadratic.value, quadratic.gradient, matrix, self.l1)
+            known.step = known.solve(-quadratic.gradient, free)
+            bound = self.objective.gap_bound().at_once(known, self.memory.row_bound)
+            self.decision.bound = min(self.decision.bound, bound)
 
-    def _retreat(self, value: float) -> tuple[Tensor, Tensor]:
-        if self.state.phase == Phase.EXACT and (self.own.is_exact or self.last.value == math.inf):
-            return super()._retreat(value)
-        self.next.value = self.next.bound = math.inf  # a line search needs the true slope, so begin again
+    def _reject(self, value: float) -> tuple[Tensor, Tensor]:
+        if self.state.phase == Phase.EXACT and (self.memory.is_exact or not self.previous.has_model):
+            return super()._reject(value)
+        self.decision.value = self.decision.bound = math.inf  # a line search needs the true slope, so begin again
         return torch.zeros_like(self.state.move), torch.zeros_like(self.state.move)
 
 
@@ -109,7 +112,9 @@ class CompressedTreeMethod(TreeMethod):
 
     bits: int
 
-    state_type, root_type, keeps_multipliers = CompressedTreeState, _Root, True
+    state_type = CompressedTreeState
+    root_type = _Root
+    keeps_multipliers = True
 
     def init(self, problem: Problem, start: Start) -> TreeState:
         state: Any = super().init(problem, start)
@@ -124,23 +129,23 @@ class CompressedTreeMethod(TreeMethod):
     def _sends_total_hessian(self, problem: Problem, state: TreeState) -> bool:
         return False  # every agent rounds its own
 
-    def _sum(self, problem: Problem, state: Any, local: Local) -> Answer:
+    def _sum(self, problem: Problem, state: Any, work: LocalWork) -> Answer:
         if state.phase == Phase.EXACT:
-            return super()._sum(problem, state, local)
-        answer = (self._closing_sum if state.phase == Phase.CLOSING else self._rounded_sum)(problem, state, local)
+            return super()._sum(problem, state, work)
+        answer = (self._closing_sum if state.phase == Phase.CLOSING else self._rounded_sum)(problem, state, work)
         state.closings += state.phase == Phase.CLOSING
         state.phase = _next_phase(problem, state, answer.decision)
         if state.phase != Phase.ROUNDED:
             state.link_roots = state.link_gradients = UNSET
         return answer
 
-    def _rounded_sum(self, problem: Problem, state: CompressedTreeState, local: Local) -> Answer:
-        objective, first, hessians = problem.objective, not state.sums, local.hessians
-        form, scalars = self.curvature.form(objective, state), self._scalars(problem, state, local)
+    def _rounded_sum(self, problem: Problem, state: CompressedTreeState, work: LocalWork) -> Answer:
+        objective, first, hessians = problem.objective, not state.sums, work.hessians
+        form, scalars = self.curvature.form(objective, state), self._scalars(problem, state, work)
         if not len(hessians) and (first or not objective.quadratic):
             hessians = form.measure(problem.for_all(state.centre))
-        matrices = stiffened(objective, hessians) if len(hessians) else local.gradients[:, :0]
-        rows = torch.cat([local.gradients.new_zeros(len(local.gradients), len(scalars)), local.gradients, matrices], 1)
+        matrices = stiffened(objective, hessians) if len(hessians) else work.gradients[:, :0]
+        rows = torch.cat([work.gradients.new_zeros(len(work.gradients), len(scalars)), work.gradients, matrices], 1)
         rows[0, : len(scalars)] = flatten(scalars)
         bits = safe_bits(objective, self.bits, first_matrix=first) if len(hessians) else None
         coder = _Coder(state, len(scalars), bits, safe_bits(objective, GRADIENT_BITS))
@@ -149,24 +154,24 @@ class CompressedTreeMethod(TreeMethod):
             totals = unflatten(total, {**scalars, "gradient": state.point, "matrix": matrices[:1]})
             if bits:
                 totals["curvature"] = form.pack(totals["matrix"])
-            return _write(problem, self._decide(problem, state, local, totals))
+            return _write(problem, self._decide(problem, state, work, totals))
 
         return _read(
             problem, problem.network.mix_coded(rows, coder, decide, _answer_size(problem), name="step:rounded")
         )
 
-    def _closing_sum(self, problem: Problem, state: CompressedTreeState, local: Local) -> Answer:
+    def _closing_sum(self, problem: Problem, state: CompressedTreeState, work: LocalWork) -> Answer:
         objective, centre = problem.objective, problem.for_all(state.centre)
         multiply, units = (
             objective.hessian_operator(centre),
             torch.eye(objective.dim).to(centre)[objective.l2_weights == 0],
         )
         rows = torch.stack([multiply(unit.expand_as(centre)).sum(0) for unit in units]) if len(units) else units
-        message = {**self._scalars(problem, state, local), "gradient": local.gradients.sum(0), "free rows": rows}
+        message = {**self._scalars(problem, state, work), "gradient": work.gradients.sum(0), "free rows": rows}
 
         def decide(total: Tensor) -> Tensor:
             return _write(
-                problem, self._decide(problem, state, local._replace(hessians=UNSET), unflatten(total, message))
+                problem, self._decide(problem, state, work._replace(hessians=UNSET), unflatten(total, message))
             )
 
         return _read(

@@ -1,4 +1,10 @@
-"""The dual method on a tree, as its agents run it. ``root.py`` has what the root makes of their sums."""
+"""The default method, as its agents run it. ``root.py`` has what the root of the tree makes of their sums.
+
+All agents hold one model. Each step evaluates one candidate for the next, the *centre*, by one sum up a spanning tree.
+The root accepts or rejects the centre, and sends a new move down. That is Newton's method, or L-BFGS, and not the step
+of ``optim/dual_fgm.py``. It keeps the dual method's multipliers and local problems for one purpose: far from the
+optimum, they tell each agent a better point than the centre at which to measure its Hessian.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,32 +16,38 @@ from torch import Tensor
 
 from torchdual.network.wire import Message, unflatten
 from torchdual.objectives.base import Operator
-from torchdual.optim.curvature.forms import Curvature, Triangular, least_weights, never_flat
+from torchdual.optim.curvature.forms import Curvature, Scalar, Triangular, least_weights, never_flat
 from torchdual.optim.local.problem import LocalProblem, Oracle, solve_with
 from torchdual.optim.method import Method, Problem, Start
 from torchdual.optim.state import UNSET, Findings
-from torchdual.optim.tree.root import LINE_SEARCH, Answer, Root, is_quick
-from torchdual.optim.tree.state import Decision, TreeState
+from torchdual.optim.tree.root import LINE_SEARCH, Root, is_quick
+from torchdual.optim.tree.state import Answer, TreeState
 from torchdual.optim.warm_start import is_worse_than_zero
 
 PROXIMAL_WEIGHT = 0.1
-"""``σ``. It gives a minimizer to an agent that has none of its own, such as one with a single class."""
+"""The weight ``σ`` of the proximal term. Without it an agent that has a single class would have no minimizer."""
 AIM = 0.5
 """How far a local solve moves the gradient toward the multiplier. Newton's step, at 0, is short, and at 1 too long."""
-FORCING, MOST_GRADIENTS = 0.1, 3
-"""The part of its residual that a local solve may leave, and the most gradients that it may take."""
+FORCING = 0.1
+"""A local solve ends once its gradient has fallen to this fraction of what it was."""
+MOST_GRADIENTS = 3
+"""A local solve also ends after this many gradients."""
 
 
-class Local(NamedTuple):
-    """What a site's agents have found in one step, one row each, or one row for their sum where that is enough."""
+class LocalWork(NamedTuple):
+    """What a site's agents have computed in one step.
+
+    Attributes:
+        values: the local values at the centre, one for each agent, or only their sum if no multipliers are kept.
+        gradients: the local gradients at the centre, in the same way.
+        hessians: each agent's ``Hᵢ`` at its local solution, or ``UNSET`` if only their sum at the centre is needed.
+        total_hessian: that sum as one row, if the same pass over the data has given it.
+    """
 
     values: Tensor
     gradients: Tensor
-    """Both are at the centre."""
-    hessians: Tensor
-    """``Hᵢ`` at the local solutions, or ``UNSET`` where only their sum at the centre is needed."""
+    hessians: Tensor = UNSET
     total_hessian: Tensor = UNSET
-    """That sum as one row, if the same pass over the rows has given it."""
 
 
 @dataclass(frozen=True)
@@ -47,16 +59,20 @@ class TreeMethod(Method[TreeState]):
         zᵢ = gᵢ + Hᵢ (x̄ − c)                           so that Σ zᵢ = 0
         c⁺ = x̄ + β (x̄ − c)
 
-    The sum also carries the values at ``c``, for the safeguard, and whatever the stopping rule needs.
+    The sum also carries the values at ``c``, by which the root judges the centre, and what the stopping rule needs.
 
     Attributes:
+        curvature: the form in which Hessians are summed.
         oracle: what solves the local problems. Without one ``xᵢ = c``, and this is Newton's method, or L-BFGS.
     """
 
     curvature: Curvature
     oracle: Oracle | None
 
-    state_type, root_type, mixing, sums_values = TreeState, Root, "tree", True
+    state_type = TreeState
+    root_type = Root
+    mixing = "tree"
+    sums_values = True
 
     @property
     def pools_hessians(self) -> bool:
@@ -64,7 +80,7 @@ class TreeMethod(Method[TreeState]):
 
     @property
     def keeps_multipliers(self) -> bool:
-        """Whether a step needs each agent's own gradient. If not, ``duals`` finds the multipliers when asked."""
+        """Whether a step needs each agent's gradient by itself. If not, ``duals`` finds the multipliers when asked."""
         return self.oracle is not None
 
     def init(self, problem: Problem, start: Start) -> TreeState:
@@ -85,110 +101,118 @@ class TreeMethod(Method[TreeState]):
         return state
 
     def step(self, problem: Problem, state: TreeState) -> tuple[TreeState, Tensor]:
-        local = self._work(problem, state)
-        state.decision, state.move, imbalance = self._sum(problem, state, local)
-        state.sums, state.rejected_sums = state.sums + 1, state.rejected_sums + (not state.decision.accepted)
-        if state.decision.accepted:
-            state.point, state.imbalance = state.centre, imbalance
-            state.z = local.gradients - imbalance if self.keeps_multipliers else UNSET
+        work = self._work(problem, state)
+        answer = self._sum(problem, state, work)
+        decision = answer.decision
+        state.decision = decision
+        state.move = answer.move
+        state.sums += 1
+        if decision.accepted:
+            state.point = state.centre
             state.updates += 1
-            if len(local.hessians):
-                state.z += Triangular(problem.objective, state).multiply(local.hessians, problem.for_all(state.move))
-        state.hessians = local.hessians if state.decision.solving else UNSET
+            state.imbalance = answer.imbalance
+            state.z = self._multipliers(problem, state, work)
+        else:
+            state.rejected_sums += 1
+        state.hessians = work.hessians if decision.solving else UNSET
+
         mean = state.point + state.move
+        beyond = torch.add(mean, state.move, alpha=decision.momentum)
         # The momentum must not carry a weight past a zero that an L1 term has chosen.
-        state.centre = torch.where(mean == 0, mean, torch.add(mean, state.move, alpha=state.decision.momentum))
-        if state.decision.value == math.inf:
-            # No centre has been accepted yet. If the root has chosen zero over the given start, agents leave that too.
+        state.centre = torch.where(mean == 0, mean, beyond)
+        if not decision.has_model:
+            # If the root has chosen zero over the given start, agents leave that start at once.
             state.point = state.centre
         return state, problem.for_all(state.point)
 
-    def _work(self, problem: Problem, state: TreeState) -> Local:
-        """All that agents do by themselves in a step."""
-        centre, form = problem.for_all(state.centre), Triangular(problem.objective, state)
+    def _multipliers(self, problem: Problem, state: TreeState, work: LocalWork) -> Tensor:
+        """Return ``zᵢ = gᵢ + Hᵢ (x̄ − c)``, less the imbalance that would keep their sum from zero."""
+        if not self.keeps_multipliers:
+            return UNSET
+        z = work.gradients - state.imbalance
+        if len(work.hessians):
+            form = Triangular(problem.objective, state)
+            z += form.multiply(work.hessians, problem.for_all(state.move))
+        return z
+
+    def _work(self, problem: Problem, state: TreeState) -> LocalWork:
+        """Do all that agents do by themselves in a step, in as few passes over the data as possible."""
         state.gradient_calls += 1
         if not self.keeps_multipliers:
-            with_hessian = self._sends_total_hessian(problem, state)
-            if with_hessian and is_quick(problem, state):
-                value, gradient, *hessian = problem.objective.quick_derivatives(state.centre)
-            else:
-                value, gradient, *hessian = problem.objective.total_derivatives(state.centre, with_hessian)
-            return Local(value[None], gradient[None], UNSET, hessian[0].reshape(1, -1) if hessian else UNSET)
-        solves = self.oracle and state.decision.solving
-        will_solve = self.oracle and state.decision.value == math.inf
-        if not solves and (will_solve or self._sends_total_hessian(problem, state)):
-            values, gradients, hessians = problem.objective.derivatives(centre, pooled=not will_solve)
-            matrices = (hessians.flatten(1), UNSET) if will_solve else (UNSET, hessians.reshape(1, -1))
-            return Local(values, gradients, *matrices)
-        values, gradients = problem.objective.value_and_gradient(centre)
-        if not (self.oracle and solves):
-            return Local(values, gradients, UNSET)
-        trial = solve_with(self.oracle, self._local_problem(problem, state, gradients))
-        return Local(values, gradients, form.measure(trial.x))
+            return self._site_totals(problem, state)
+        objective = problem.objective
+        centre = problem.for_all(state.centre)
 
-    @staticmethod
-    def _local_problem(problem: Problem, state: TreeState, gradients: Tensor) -> LocalProblem:
-        centre, form = problem.for_all(state.centre), Triangular(problem.objective, state)
-        hessians = state.hessians if len(state.hessians) else form.measure(centre)
+        if self.oracle and state.decision.solving:
+            values, gradients = objective.value_and_gradient(centre)
+            solutions = solve_with(self.oracle, _local_problem(problem, state, gradients))
+            hessians = Triangular(objective, state).measure(solutions.x)
+            return LocalWork(values, gradients, hessians)
+        if self.oracle and not state.decision.has_model:
+            # The next step may solve local problems, for which each agent needs its Hessian from this one.
+            values, gradients, hessians = objective.derivatives(centre, pooled=False)
+            return LocalWork(values, gradients, hessians.flatten(1))
+        if self._sends_total_hessian(problem, state):
+            values, gradients, hessian = objective.derivatives(centre, pooled=True)
+            return LocalWork(values, gradients, total_hessian=hessian.reshape(1, -1))
+        values, gradients = objective.value_and_gradient(centre)
+        return LocalWork(values, gradients)
 
-        def weigh(x: Tensor) -> Tensor:
-            return form.multiply(hessians, x - centre)
+    def _site_totals(self, problem: Problem, state: TreeState) -> LocalWork:
+        """Evaluate the centre for all of this site's agents together, which is faster than for each."""
+        objective = problem.objective
+        with_hessian = self._sends_total_hessian(problem, state)
+        if with_hessian and is_quick(problem, state):
+            value, gradient, *hessian = objective.quick_derivatives(state.centre)
+        else:
+            value, gradient, *hessian = objective.total_derivatives(state.centre, with_hessian)
+        total_hessian = hessian[0].reshape(1, -1) if hessian else UNSET
+        return LocalWork(value[None], gradient[None], total_hessian=total_hessian)
 
-        linear, factors = (
-            gradients.lerp(state.z + state.imbalance, AIM),
-            form.factor(hessians).mul_(math.sqrt(1 + PROXIMAL_WEIGHT)),
-        )
-        gradient = partial(problem.gradient, state)
-        local = LocalProblem(gradient, weigh, PROXIMAL_WEIGHT, linear, form, factors, MOST_GRADIENTS)
-        return local.begin(centre, gradients, torch.zeros_like(centre), FORCING)
-
-    def _sum(self, problem: Problem, state: TreeState, local: Local) -> Answer:
+    def _sum(self, problem: Problem, state: TreeState, work: LocalWork) -> Answer:
         """Send this site's part up the tree, and return what comes down."""
-        message, dim, kinds = (
-            self._message(problem, state, local),
-            problem.objective.dim,
-            Decision.__annotations__.values(),
-        )
+        message = self._message(problem, state, work)
 
-        def decide(totals: Tensor) -> Tensor:
-            decision, *vectors = self._decide(problem, state, local, unflatten(totals, message))
-            return torch.cat([totals.new_tensor([*vars(decision).values()]), *vectors])
+        def at_root(totals: Tensor) -> Tensor:
+            return self._decide(problem, state, work, unflatten(totals, message)).to_vector()
 
-        head, move, imbalance = problem.network.mix(message, decide, len(kinds) + 2 * dim, name="step").split(
-            [len(kinds), dim, dim]
-        )
-        numbers = (kind(number) for kind, number in zip(kinds, head.tolist(), strict=True))
-        return Answer(Decision(*numbers), move, imbalance)
+        size = Answer.length(problem.objective.dim)
+        return Answer.from_vector(problem.network.mix(message, at_root, size, name="step"))
 
-    def _decide(self, problem: Problem, state: TreeState, local: Local, totals: Message) -> Answer:
+    def _decide(self, problem: Problem, state: TreeState, work: LocalWork, totals: Message) -> Answer:
+        """Make the root's decision. Only the site that holds the root runs this."""
         form = self.curvature.form(problem.objective, state)
-        return self.root_type(problem, form, state, totals, has_multipliers=len(local.hessians) > 0).decide()
+        root = self.root_type(problem, form, state, totals, agents_have_hessians=len(work.hessians) > 0)
+        return root.decide()
 
-    def _scalars(self, problem: Problem, state: TreeState, local: Local) -> dict[str, Tensor]:
-        """This site's part of the single numbers in a sum."""
-        objective, value = problem.objective, local.values.sum()
+    def _scalars(self, problem: Problem, state: TreeState, work: LocalWork) -> dict[str, Tensor]:
+        """Return this site's part of the single numbers in a sum."""
+        objective = problem.objective
+        value = work.values.sum()
         message = {"value": value, "gradient calls": state.gradient_calls.sum().to(value)}
-        if not state.sums:
+        if state.sums == 0:
             zero = problem.for_all(torch.zeros_like(state.centre))
             message["value at zero"] = objective.value(zero).sum() if state.centre.any() else value
-        if state.sums < 2 and self.curvature.is_full:  # a state of format 2 may lack it after its first sum
+        # The row bound is sent twice, because a state of format 2 may lack it after its first sum.
+        if state.sums < 2 and self.curvature.is_full:
             message["row bound"] = value.new_tensor(objective.gap_bound().row_bound())
         return message
 
-    def _message(self, problem: Problem, state: TreeState, local: Local) -> dict[str, Tensor]:
-        """This site's part of the sum."""
-        objective, form = problem.objective, self.curvature.form(problem.objective, state)
-        message = {**self._scalars(problem, state, local), "gradient": local.gradients.sum(0)}
-        if len(local.hessians):
-            message["curvature"] = form.pack(local.hessians.sum(0, keepdim=True))
-        elif len(local.total_hessian):
-            message["curvature"] = form.pack(local.total_hessian)
+    def _message(self, problem: Problem, state: TreeState, work: LocalWork) -> dict[str, Tensor]:
+        """Return this site's part of the sum."""
+        objective = problem.objective
+        form = self.curvature.form(objective, state)
+        message = self._scalars(problem, state, work)
+        message["gradient"] = work.gradients.sum(0)
+        if len(work.hessians):
+            message["curvature"] = form.pack(work.hessians.sum(0, keepdim=True))
+        elif len(work.total_hessian):
+            message["curvature"] = form.pack(work.total_hessian)
         elif self._sends_curvature(problem, state):
             message["curvature"] = form.pack(form.measure_total(problem.for_all(state.centre)))
         if state.decision.searching:
-            message["line search"] = objective.totals_at(
-                state.point + state.move.new_tensor(LINE_SEARCH)[:, None] * state.move
-            )
+            fractions = state.move.new_tensor(LINE_SEARCH)[:, None]
+            message["line search"] = objective.totals_at(state.point + fractions * state.move)
         if state.decision.proving:
             message["bound terms"] = objective.gap_bound().terms(state.point, state.move)
         return message
@@ -197,32 +221,45 @@ class TreeMethod(Method[TreeState]):
         return self.curvature.is_full and self._sends_curvature(problem, state)
 
     def _sends_curvature(self, problem: Problem, state: TreeState) -> bool:
-        """Full Hessians travel with every sum, and rough forms with accepted sums 1, 2, 3, 5, 9, 17, …"""
-        if state.decision.value == math.inf:
+        """Whether this step's sum carries curvature. If not, the root goes on with what it has."""
+        if not state.decision.has_model:
             return True
-        accepted = state.sums - state.rejected_sums
-        is_due = self.curvature.is_full or (self.curvature.kind.name != "scalar" and accepted & (accepted - 1) == 0)
-        return is_due and not problem.objective.quadratic
+        if problem.objective.quadratic or self.curvature.kind is Scalar:
+            return False
+        if self.curvature.is_full:
+            return True
+        # L-BFGS corrects a rough form, so it is renewed only after 1, 2, 4, 8, … accepted sums.
+        accepted_sums = state.sums - state.rejected_sums
+        return accepted_sums.bit_count() <= 1
 
     def upcoming_rounds(self, problem: Problem, state: TreeState | None) -> int:
         return problem.network.sum_rounds
 
     def lags(self, problem: Problem, state: TreeState) -> bool:
         decision = state.decision
-        is_done = decision.stuck or decision.bound <= problem.tol * abs(decision.value) < math.inf
-        return state.updates < state.step and not is_done
+        is_proved = decision.bound <= problem.tol * abs(decision.value) < math.inf
+        return state.updates < state.step and not (is_proved or decision.stuck)
 
     def duals(self, problem: Problem, state: TreeState) -> Tensor:
         if len(state.z):
             return state.z
         gradients = problem.objective.gradient(problem.for_all(state.point))
-        return gradients - state.imbalance if state.decision.value < math.inf else torch.zeros_like(gradients)
+        if not state.decision.has_model:
+            return torch.zeros_like(gradients)
+        return gradients - state.imbalance
 
     def findings(self, state: TreeState) -> Findings:
-        told = state.decision
-        refined = state.point + state.move if told.refinable else state.point
-        figures = told.value, told.origin_value, told.estimate, told.bound
-        return Findings(*figures, refined, told.stuck, told.mean_calls, told.has_optimum)
+        decision = state.decision
+        return Findings(
+            value=decision.value,
+            origin_value=decision.origin_value,
+            estimate=decision.estimate,
+            bound=decision.bound,
+            refined=state.point + state.move if decision.refinable else state.point,
+            stuck=decision.stuck,
+            gradient_calls=decision.mean_calls,
+            has_optimum=decision.has_optimum,
+        )
 
     def rough_solver(self, problem: Problem, state: TreeState) -> Operator | None:
         form = self.curvature.form(problem.objective, state)
@@ -230,6 +267,27 @@ class TreeMethod(Method[TreeState]):
             return None
         matrices = form.measure_total(problem.for_all(state.point))
         return form.pooled_solver(problem.network, matrices, least_weights(problem.objective, state.typical))
+
+
+def _local_problem(problem: Problem, state: TreeState, gradients: Tensor) -> LocalProblem:
+    """Set up the first line of the step for an oracle, given the local ``gradients`` at the centre."""
+    centre = problem.for_all(state.centre)
+    form = Triangular(problem.objective, state)
+    hessians = state.hessians if len(state.hessians) else form.measure(centre)
+
+    def weigh(x: Tensor) -> Tensor:
+        return form.multiply(hessians, x - centre)
+
+    local_problem = LocalProblem(
+        gradient=partial(problem.gradient, state),
+        weigh=weigh,
+        stiffness=PROXIMAL_WEIGHT,
+        linear=gradients.lerp(state.z + state.imbalance, AIM),
+        form=form,
+        factors=form.factor(hessians).mul_(math.sqrt(1 + PROXIMAL_WEIGHT)),  # the Cholesky factors of (1 + σ) Hᵢ
+        most_gradients=MOST_GRADIENTS,
+    )
+    return local_problem.begin(centre, gradients, torch.zeros_like(centre), FORCING)
 
 
 def _start_and_diagonal(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:

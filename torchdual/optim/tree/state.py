@@ -1,8 +1,10 @@
 """What the method on a tree remembers. Vectors here are ``(dim,)``, and the same at every agent."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdual.optim.state import UNSET, CurvatureState, Memory
@@ -25,6 +27,7 @@ class Decision(Memory):
     mean_calls: int = 0
     """The mean agent's gradient calls."""
     momentum: float = 0.0
+    """How far the next centre lies beyond the end of the move, as a multiple of the move."""
     solving: bool = False
     """Whether agents solve their local problems before the next sum."""
     searching: bool = False
@@ -37,6 +40,36 @@ class Decision(Memory):
     """Whether an optimum has been shown to exist, where that is in doubt."""
     stuck: bool = False
     """Whether further steps will gain nothing."""
+
+    @property
+    def has_model(self) -> bool:
+        """Whether a centre has been accepted, so that ``value`` is known."""
+        return self.value != math.inf
+
+
+class Answer(NamedTuple):
+    """All that comes down the tree in a step. ``TreeState`` explains the two vectors."""
+
+    decision: Decision
+    move: Tensor
+    imbalance: Tensor
+
+    @staticmethod
+    def length(dim: int) -> int:
+        """Return the length of ``to_vector`` for a model of ``dim`` parameters."""
+        return len(fields(Decision)) + 2 * dim
+
+    def to_vector(self) -> Tensor:
+        numbers = self.move.new_tensor(list(vars(self.decision).values()))
+        return torch.cat([numbers, self.move, self.imbalance])
+
+    @classmethod
+    def from_vector(cls, vector: Tensor) -> "Answer":
+        types = Decision.__annotations__.values()
+        numbers = vector[: len(types)].tolist()
+        decision = Decision(*(convert(number) for convert, number in zip(types, numbers, strict=True)))
+        move, imbalance = vector[len(types) :].chunk(2)
+        return cls(decision, move, imbalance)
 
 
 @dataclass(eq=False)
