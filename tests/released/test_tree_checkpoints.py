@@ -1,4 +1,4 @@
-"""Checkpoints that 4593ec0 wrote in the middle of runs with tree mixing resume, and reach the pooled optimum."""
+"""Checkpoints of 4593ec0 and 32510f5 from the middle of runs with tree mixing resume, and reach the pooled optimum."""
 
 import shutil
 
@@ -11,10 +11,11 @@ from tests.released.tree_checkpoints import RUNS, Y, at_each_site, file_in_folde
 
 @pytest.mark.filterwarnings("error::UserWarning")  # a run that passes a checkpoint over only warns
 @pytest.mark.parametrize("name", RUNS)
-def test_a_checkpoint_resumes_to_the_pooled_optimum(name, tmp_path):
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_checkpoint_resumes_to_the_pooled_optimum(version, name, tmp_path):
     rows, n_sites, steps, _ = RUNS[name]
     for rank in range(n_sites):
-        shutil.copy(kept_file(name, rank, 3), tmp_path / file_in_folder(name, rank))
+        shutil.copy(kept_file(name, rank, version), tmp_path / file_in_folder(name, rank))
 
     def resume(optimizer, rank):
         started_at = []
