@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import pytest
 import torch
 
 import torchdual as td
@@ -10,6 +11,7 @@ from tests.released.test_network import VALUES, at_sites
 from torchdual import network
 from torchdual.network.dialogue import Question
 
+pytestmark = pytest.mark.sends("unnamed", "rows", "age", "cities", "rank")
 AGES = [[30, 50], [70]]
 CITIES = [["Oslo", "Lima"], ["Oslo"]]
 
