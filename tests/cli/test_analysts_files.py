@@ -16,6 +16,8 @@ from tests.threads import on_threads
 from torchdual.cli import train
 from torchdual.cli.arguments import build_parser
 
+pytestmark = pytest.mark.slow
+
 INPUTS = Path(__file__).parents[1] / "inputs"
 COX, COUNTS = "--model cox --target days --event-column", "--model poisson --target cases"
 SEVERITY = "severity.csv --model gamma --target cost --weight-column claims"

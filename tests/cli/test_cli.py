@@ -16,6 +16,8 @@ import torchdual as td
 from tests.reference import classification, pooled_logistic
 from tests.tables import patients, preprocessing, report, run, write
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification()
 FRAME = patients(120)
 INPUTS = FRAME.drop(columns="outcome")

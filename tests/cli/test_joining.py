@@ -13,7 +13,7 @@ from torchdual.errors import PeerError
 from torchdual.network import gloo
 from torchdual.network.joining import join
 
-pytestmark = linux_only
+pytestmark = [pytest.mark.slow, linux_only]
 
 
 @pytest.fixture

@@ -15,6 +15,8 @@ from torchdual.data.tables.table import Dialect
 from torchdual.privacy.domain import Domain, Range
 from torchdual.privacy.files import Encoding
 
+pytestmark = pytest.mark.slow
+
 DOMAIN = """[columns]
 age = { range = [0, 100] }
 city = { categories = ["Oslo", "São Paulo"] }

@@ -17,7 +17,7 @@ from recipes.hosts.kill_workers import running, saved_step
 from tests.processes import PATIENCE, Command, linux_only, run, until
 from tests.reference import classification, pooled_logistic
 
-pytestmark = linux_only
+pytestmark = [pytest.mark.slow, linux_only]
 X, Y = classification()
 MANY_STEPS = "--mixing", "gossip"
 

@@ -15,6 +15,8 @@ import torchdual as td
 from tests import reference
 from torchdual.cli import main
 
+pytestmark = pytest.mark.slow
+
 X, Y = reference.classification(400)
 X = X + np.arange(400)[:, None] // 100 % 3  # agents unlike each other
 TRAIN = [(X[start : start + 60], Y[start : start + 60]) for start in range(0, 400, 100)]

@@ -15,7 +15,7 @@ from torchdual.data import limits
 from torchdual.data.site_data import read_beside
 from torchdual.network.dialogue import Question, asking
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchdual.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchdual.DataWarning")]
 NAMES = "a", "b", "c", "d"
 FRAMES = [patients(60, seed) for seed in range(4)]
 YES = FRAMES[0].outcome[0]

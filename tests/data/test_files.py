@@ -24,6 +24,8 @@ from torchdual.data import limits
 from torchdual.data.formats.files import decode
 from torchdual.data.tables.cells import to_numbers
 
+pytestmark = pytest.mark.slow
+
 FRAME = patients()
 CLEAN = FRAME.to_csv(index=False)
 HEADER, BODY = CLEAN.split("\n", 1)

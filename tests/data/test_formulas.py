@@ -19,6 +19,8 @@ from torchdual.cli import main
 from torchdual.data.formulas.quantiles import quantiles
 from torchdual.network import Sites
 
+pytestmark = pytest.mark.slow
+
 DOSES = Path(__file__).parents[1] / "inputs/doses.csv"
 STORED = Path(__file__).parents[1] / "formats/formula-model-3.safetensors"
 REFERENCE = "y ~ C(dose, contr.treatment('placebo')) * sex + age"

@@ -12,6 +12,8 @@ from torchdual import InputError, load
 from torchdual.data.graph_files.reading import read_graph
 from torchdual.graph import as_graph, distances
 
+pytestmark = pytest.mark.slow
+
 KITE = nx.Graph([("Köln", "Wien"), ("Wien", "Graz"), ("Graz", "Köln"), ("Graz", "Bern")])
 EDGES = "\n".join(nx.generate_edgelist(KITE, data=False))
 FORMS = {

@@ -20,6 +20,8 @@ import torchdual as td
 from tests.processes import linux_only, on_sites
 from tests.reference import classification, pooled_logistic
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification(200, 12)
 FRAME = pd.DataFrame(X, columns=list("abcdefghijkl"))
 PAIRS = {

@@ -20,6 +20,8 @@ import torchdual as td
 from tests.reference import classification, l1_logistic_optimum, pooled_logistic, regression, softmax_value
 from torchdual.data.splits import deal
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification()
 IRIS, SPECIES = load_iris().data[:130], load_iris().target_names[load_iris().target[:130]]
 SOLVERS = pytest.mark.parametrize("solver", ["fgm", "admm"])

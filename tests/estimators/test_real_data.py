@@ -8,6 +8,8 @@ import torchdual as td
 from tests.reference import logistic_gap, models_of, ridge_gap
 from torchdual.data.splits import deal
 
+pytestmark = pytest.mark.slow
+
 
 def rounds_to_converge(X, y, graph, n_agents, C=1.0, **options):
     model = td.DualLogisticRegression(C=C, graph=graph, **options).fit(X, y, agents=deal(y, n_agents, "label"))

@@ -24,7 +24,7 @@ from torchdual.data.splits import deal
 from torchdual.federation import frames, keys, rpc
 from torchdual.federation.config import Federation, Identity
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchdual.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchdual.DataWarning")]
 X, Y = classification(240)
 NAMES = "a", "b", "c", "d"
 

@@ -17,7 +17,7 @@ from tests.reference import classification, pooled_logistic
 from tests.tables import patients, write
 from torchdual.optim import DecentralizedOptimizer
 
-pytestmark = linux_only
+pytestmark = [pytest.mark.slow, linux_only]
 X, Y = classification(240)
 NAMES = "a", "b", "c", "d"
 RING = "ab", "bc", "cd", "da"

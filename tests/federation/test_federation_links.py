@@ -25,6 +25,8 @@ from torchdual.federation.config import Federation, Identity
 from torchdual.federation.link import Link
 from torchdual.federation.transport import Federated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def no_proxy_variables(monkeypatch):

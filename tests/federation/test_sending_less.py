@@ -20,7 +20,7 @@ from tests.tables import patients, write
 from torchdual.estimators import classifiers, metrics
 from torchdual.federation import masks
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchdual.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchdual.DataWarning")]
 X, Y = classification(240)
 
 

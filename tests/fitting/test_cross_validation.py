@@ -18,7 +18,7 @@ from tests.tables import patients, report, write
 from tests.threads import on_threads
 from torchdual.data.splits import deal
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning")]
 X, Y = classification(160, 12)
 ROWS, AMOUNTS = load_diabetes(return_X_y=True, scaled=False)
 TIGHT = {"solver": "newton-cholesky", "tol": 1e-12}

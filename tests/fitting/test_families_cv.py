@@ -15,6 +15,8 @@ from tests.federations import at_sites, succeeded
 from tests.tables import report
 from tests.threads import on_threads
 
+pytestmark = pytest.mark.slow
+
 INPUTS = Path(__file__).parents[1] / "inputs"
 RNG = np.random.default_rng(0)
 X, OWNERS = RNG.normal(size=(120, 8)), np.arange(120) // 40

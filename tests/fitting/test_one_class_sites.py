@@ -9,7 +9,7 @@ import torchdual as td
 from recipes.federation.setup import write_federation
 from tests.federations import at_sites, succeeded
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*cannot have a finite fixed effect")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*cannot have a finite fixed effect")]
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(180, 2))
 SITE = np.arange(180) // 30
@@ -55,7 +55,6 @@ def test_one_site_with_both_classes_gives_no_clustered_errors():
         model.summary("site")
 
 
-@pytest.mark.slow
 def test_a_site_with_one_class_hides_no_other_sites_gradient(tmp_path):
     """Its own gradient is zero, so four masked sites are then only three."""
     y = LABELS * (SITE > 0)

@@ -12,6 +12,8 @@ from recipes.federation.setup import write_federation
 from tests.federations import at_sites, succeeded
 from tests.tables import report, run
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 AGENTS = RNG.permutation(np.repeat(np.arange(6), [30, 40, 50, 60, 70, 90]))
 X = RNG.normal([0, 1, 0], size=(len(AGENTS), 3))

@@ -22,6 +22,8 @@ from torchdual.objectives.personal.intercepts import OwnIntercepts
 from torchdual.objectives.personal.weights import OwnWeights
 from torchdual.objectives.quadratic import DenseQuadratic
 
+pytestmark = pytest.mark.slow
+
 CLINICS = Path(__file__).parents[1] / "inputs/clinics.csv"
 MODELS = {
     "logistic": (lambda **options: td.DualLogisticRegression(C=math.inf, **options), sm.families.Binomial()),

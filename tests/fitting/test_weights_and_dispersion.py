@@ -10,7 +10,7 @@ from recipes.federation.setup import write_federation
 from tests.federations import at_sites, succeeded
 from tests.fitting.test_summary import FAMILIES, LOG, assert_same, with_constant
 
-pytestmark = pytest.mark.filterwarnings("error::torchdual.errors.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::torchdual.errors.DataWarning")]
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal([0, 0, 50], size=(120, 3)), columns=["a", "b", "c"])
 WEIGHTS, COUNTS, OWNERS = RNG.uniform(0.2, 3, 120), RNG.negative_binomial(2, 0.3, 120), np.arange(120) % 6

@@ -14,6 +14,8 @@ from recipes.federation.setup import free_addresses, write_federation
 from tests.processes import CONTEXT, PATIENCE
 from torchdual.cli import main
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 README = ROOT / "README.md"
 GETTING_STARTED = ROOT / "docs/index.md"

@@ -15,6 +15,8 @@ from torchdual.data.splits import deal
 from torchdual.network import collectives
 from torchdual.training import roll_call
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification()
 GRAPHS = {"ring": td.Graph.ring(6), "path": td.Graph.path(5), "grid": td.Graph.grid(2, 3)}
 METHODS = {

@@ -9,6 +9,8 @@ from tests.reference import classification, logistic_gap, models_of, pooled_logi
 from tests.threads import on_threads
 from torchdual.data.splits import deal
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification()
 SHARDS = td.split(X, Y, 6, by="label")
 METHODS = {

@@ -13,6 +13,8 @@ from torchdual.network import Network, current_sites
 from torchdual.network.gossip import ChebyshevGossip
 from torchdual.network.relay import Relay
 
+pytestmark = pytest.mark.slow
+
 GRAPHS = [
     td.Graph.path(2),
     td.Graph.path(9),

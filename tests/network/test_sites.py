@@ -19,7 +19,7 @@ from tests.released.states import FORMATS
 from torchdual.errors import PeerError
 from torchdual.network import Network, alone, current_sites
 
-pytestmark = linux_only
+pytestmark = [pytest.mark.slow, linux_only]
 X, Y = classification()
 COUNTS = ("rounds", "floats_sent", "reductions", "floats_reduced", "total_rounds", "total_floats")
 POOLED = pooled_logistic(X, Y)

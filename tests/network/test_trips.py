@@ -20,6 +20,8 @@ from torchdual.cli.arguments import build_parser
 from torchdual.federation.transport import Federated
 from torchdual.training import roll_call
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification(240)
 NAMES = "a", "b", "c", "d"
 

@@ -15,6 +15,8 @@ from torch import nn
 import torchdual as td
 from tests.reference import classification, logistic_gap, models_of, pooled_logistic, regression
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification()
 IRIS, SPECIES = load_iris(return_X_y=True)
 every_mixing = pytest.mark.parametrize("mixing", ["tree", "gossip"])

@@ -16,6 +16,8 @@ from tests.federations import at_sites, succeeded
 from torchdual.optim import default
 from torchdual.optim.curvature.by_class import ByClass
 
+pytestmark = pytest.mark.slow
+
 L2 = 1e-3
 
 

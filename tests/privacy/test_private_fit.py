@@ -22,6 +22,8 @@ from recipes.privacy import accuracy, audit
 from torchdual.privacy import method, noise, sums
 from torchdual.privacy.rows import bound
 
+pytestmark = pytest.mark.slow
+
 BINARY = td.Privacy(1, bounds=(0, 1), classes=[0, 1])
 
 

@@ -23,7 +23,7 @@ from torchdual.privacy import noise
 from torchdual.privacy.sums import SENSITIVITY
 
 PRIVACY = td.Privacy(1, bounds=(0, 1), classes=[0, 1])
-pytestmark = pytest.mark.filterwarnings("ignore:the private fit")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:the private fit")]
 
 
 def fit(rank, privacy=PRIVACY, n_rows=50, width=2):

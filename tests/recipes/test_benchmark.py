@@ -10,6 +10,8 @@ from recipes.bench import large_rows
 from recipes.bench.problems import synthetic
 from recipes.bench.suite import POOLED, compare
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_contender_reaches_the_gap_on_an_easy_problem(tmp_path):
     command = [sys.executable, "-m", "recipes.bench", "quick", "--out", tmp_path]

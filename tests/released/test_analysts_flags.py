@@ -20,6 +20,8 @@ from tests.released.test_command_line import write_oddly
 from tests.released.test_federation import federate, in_python
 from torchdual.cli import main
 
+pytestmark = pytest.mark.slow
+
 DESIGN = np.c_[X, np.ones(48)]
 SITES = np.eye(3)[OWNERS]
 SURVIVAL = TABLE.assign(y=AMOUNTS, start=AMOUNTS / 2, state=np.where(TIMES[:, 1], "dead", "alive"))

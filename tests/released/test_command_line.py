@@ -14,6 +14,8 @@ import torchdual as td
 from tests.reference import classification, pooled_logistic, regression
 from torchdual.cli import main
 
+pytestmark = pytest.mark.slow
+
 X, Y = classification(48, 3)
 TABLE = pd.DataFrame(X, columns=list("abc")).assign(y=np.where(Y, "yes", "no"))
 KEYS = """status advice rounds floats_sent reductions floats_reduced gradient_calls objective gap seconds train_score

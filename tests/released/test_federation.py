@@ -12,6 +12,8 @@ from tests.reference import pooled_logistic
 from tests.released.problems import TABLE, X, Y, close
 from torchdual.cli import main
 
+pytestmark = pytest.mark.slow
+
 POOLED = pooled_logistic(X, Y)
 
 

@@ -25,6 +25,8 @@ from torchdual.rows import batches, matrix, source
 from torchdual.rows.arrays import distinct
 from torchdual.sparse import SparseMatrix
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=["kept", "read anew"])
 def tiny_batches(request, monkeypatch):
