@@ -137,6 +137,7 @@ def form(sent):
         f"greeting {[field.name for field in fields(frames.Hello)]}",
         f"meeting {meeting.HEADER.format} {meeting.HEAD}",
         f"masked number {masks.PLACES}",
+        f"step up {list(catalogue.PARTS_OF_A_STEP)}",
         f"step down {[field.name for field in fields(state.Decision)]}",
         *sorted({f"{item.kind.name} {catalogue.plain_name(item.name)}{' []' * item.axes}" for item in between_sites}),
     ]

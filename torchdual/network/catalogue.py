@@ -62,7 +62,7 @@ WORDS = {
     "rows:columns": "the names of the encoded columns",
     "rows:shape": "the width of the encoded rows",
     "rows:classes": "the classes that have `k` rows at the site",
-    "rule:ample classes": "the same, for the rule on few rows",
+    "rule:ample classes": "the classes that have `k` rows at the site, for the rule on few rows",
     "rows:agents": "the number of the site's agents",
     "rows:module is linear": "what kind of module and loss the site has, and whether its targets are classes",
     "objective:agents": "the number of the site's agents, for an objective that has no rows",
@@ -75,8 +75,8 @@ WORDS = {
     "run:callbacks": "whether the site has callbacks",
     "run:stop": "whether they want to stop",
     "run:checkpoints": "a random name for the run, and the steps that the site has checkpoints of",
-    "run:whole checkpoints": "the steps whose checkpoints are whole",
-    "command:checkpoints": "the site's flags for checkpoints",
+    "run:whole checkpoints": "the checkpoints that the site could resume from",
+    "command:checkpoints": "the site's flags for checkpoints, and whether it has `--out`",
     "command:mark": "a random name for its folder",
 }
 
@@ -129,7 +129,7 @@ SUMS_OF_FILES = {
     "libsvm: squared deviations": "each feature's squared deviations from its mean",
     "sums of powers": "for a formula's `poly` of degree `d`: the sums of the standardized values' powers up to `2d`. "
     "The Hessian of least squares holds the same",
-    "rows up to round numbers": "for a formula's [knots](files.md#knots): how many rows lie at or below each of "
+    "rows up to round numbers": "for a formula's knots: how many rows lie at or below each of "
     "some round numbers. No site counts fewer than `k` rows at either end, so its extremes stay hidden. Two counts may "
     "differ by 1, which shows that some row lies between their numbers, but not whose it is or what else it holds",
 }
@@ -157,13 +157,14 @@ SUMS_OF_THE_RULE = {
     "rule:columns": "the votes on the rows that differ from each column's usual value",
     "rule:columns of files": "the same for a file's columns, before their means are taken",
     "rule:remainders": "the votes on the rows that have none of a group of one-hot columns",
-    "rule:targets": "the votes on classes, events, or targets that differ from the usual value",
+    "rule:targets": "the votes on events, or on targets that differ from the usual value. For classes, how many "
+    "sites have too few of some class",
     "rule:classes": "the votes on each class that is still in doubt",
     "rule:folds": "the votes on each fold, and on each class in it",
-    "rule:merged folds": "the same after merging folds",
+    "rule:merged folds": "the same for each way of merging the folds",
     "rule:has weights": "how many sites have weights",
     "rule:short groups": "how many sites have a small remainder, and among which columns",
-    "rule:rows of categories": "where a remainder is in doubt: the rows of each category and of all",
+    "rule:rows of categories": "where a remainder is in doubt: the number of rows in each category, and in all",
     "rule:pairs of categories": "where a remainder is in doubt: for each pair of categories, 2 from every site where "
     "it occurs, and 1 from every other at which no nearly complete group has both",
 }
@@ -193,11 +194,11 @@ SUMS_OF_STOPPING = {
     "check:gradient calls": "the work that was done",
     "check:models": "the same, the sum of the agents' models, and how many have a zero at each place",
     "check:values": "the objective at the agents' mean and at zero, their disagreement, and slopes along the last move",
-    "proof:derivatives": "where the steps' sums prove too little: the gradient, and the Hessian with the `row bound`. "
+    "proof:derivatives": "where the steps' sums prove too little: the gradient, and the Hessian with `step:row bound`. "
     "With a rough form, only the Hessian's diagonal and the intercepts' block. Under masks a whole Hessian goes to the "
     "root instead",
     "proof:hessian product": "with a rough form, any number of products with the Hessian",
-    "proof:bound terms": "a further gradient or value, for [the proof of convergence](monitoring.md)",
+    "proof:bound terms": "a further gradient or value, for the proof of convergence",
     "proof:conjugates": "the agents' conjugate functions at their multipliers, added up",
     "proof:models that differ": "how many agents' models differ from the mean",
     "proof:values of models": "the objective at each agent's model",
@@ -245,18 +246,23 @@ PARTS_OF_A_STEP = {
     "step:row bound": "the squared length of each agent's longest row, in units of the columns' root mean squares, "
     "added up",
     "step:gradient": "the gradient",
-    "step:curvature": 'the Hessian, or [a rough form of it](choosing.md). For `"by_class"` that is each class\'s '
+    "step:curvature": 'the Hessian, or a rough form of it. For `"by_class"` that is each class\'s '
     "weighted count, sums and squares of the rows, and their scatter along a few directions, all of which follow from "
     "the Hessian",
     "step:line search": "the objective along a move that has failed",
-    "step:bound terms": "a further gradient, for [the proof of convergence](monitoring.md)",
-    "step:rounded": "with compression, which masks refuse: the single numbers, and the rounded gradient and Hessian",
-    "step:closing": "at its end: the single numbers, the exact gradient, and the Hessian's unpenalised rows",
+    "step:bound terms": "a further gradient, for the proof of convergence",
+}
+"""They travel end to end, in this order."""
+
+ROUNDED_SUMS = {
+    "step:rounded": "with compression: a step's single numbers, and its rounded gradient and Hessian",
 }
 
 SUMS_AT_THE_ROOT = {
-    "proof:derivatives at root": "where the steps' sums prove too little: the gradient, the Hessian and the `row "
-    "bound`. The others get all but the Hessian, and its diagonal, and a step with its product",
+    "step:closing": "at the end of compression: a step's single numbers, the exact gradient, and the Hessian's "
+    "unpenalised rows. The others get what they get from any step",
+    "proof:derivatives at root": "where the steps' sums prove too little: the gradient, the Hessian and "
+    "`step:row bound`. The others get the gradient, that bound, the diagonal, and a step with its product",
     "proof:request to root": "nothing. The others get a further product with that Hessian, or with its inverse",
     "inference:totals": "after an unpenalised fit: the deviance, Pearson's statistic, the numbers of rows and events, "
     "the Hessian, and the outer products of the rows' and the agents' gradients. With weights, also the rows' products "
@@ -265,7 +271,8 @@ SUMS_AT_THE_ROOT = {
     "inference:separation": "after a fit without an optimum: the gradient and the Hessian. The others learn which "
     "columns separate",
     "effects:criterion": "with random site effects, at each of about ten variances: the criterion and its first two "
-    "derivatives. The others get the next model and variance, the criterion and the standard errors",
+    "derivatives in the model and the variance, or the matrices that they follow from, and the rows' summed curvature. "
+    "The others get the next model and variance, the criterion and the standard errors",
 }
 
 MAXIMA = {
@@ -306,6 +313,7 @@ TABLES = (
     Table("Sums of searches and scores", Kind.SUM, SUMS_OF_ESTIMATORS),
     Table("Other sums at the root", Kind.ROOT_SUM, SUMS_AT_THE_ROOT),
     Table("The sums of a private fit", Kind.SUM, PRIVATE_SUMS),
+    Table("Rounded sums", Kind.ROUNDED_SUM, ROUNDED_SUMS),
     Table("Maxima", Kind.MAXIMUM, MAXIMA),
     Table("Gathered values", Kind.GATHER, GATHERED),
     Table("Exchanges between neighbours", Kind.EXCHANGE, EXCHANGES),

@@ -32,6 +32,7 @@ class Kind(Enum):
     NOTE = "Every site learns the greatest value. Notes are never masked, so a site sees those of the sites below it."
     SUM = "Every site learns the total over all sites."
     ROOT_SUM = "Under masks only the site at the root of the tree learns the total."
+    ROUNDED_SUM = "The root learns the total, and each site the partial sums of those below it. Refused under masks."
     MAXIMUM = "Every site learns the greatest value. Refused under masks."
     GATHER = "Every site learns each agent's value. Refused under masks."
     EXCHANGE = "An agent's neighbours learn its value. Refused under masks."
@@ -39,6 +40,7 @@ class Kind(Enum):
 
 
 CANNOT_BE_MASKED = {
+    Kind.ROUNDED_SUM: "compression",
     Kind.MAXIMUM: "a maximum",
     Kind.GATHER: "gathering every agent's own numbers",
     Kind.EXCHANGE: "gossip",

@@ -261,7 +261,7 @@ class Network(nn.Module):
     ) -> Tensor:
         """The same for the agents' ``rows``, which a ``coder`` may round on each branch, and an answer in bytes."""
         self._count_mix(coder.size if coder else Size.of(rows[0]), size)
-        outgoing = [Outgoing(name, Kind.ROOT_SUM, rows)]
+        outgoing = [Outgoing(name, Kind.ROUNDED_SUM if coder else Kind.ROOT_SUM, rows)]
         if self.n_sites == 1:
             gate.send(self.sites, outgoing)
             return decide(climb(self.tree, rows, coder) if coder else rows.sum(0))
