@@ -45,7 +45,8 @@ def at_sites(federation, names, work, own=None, **options):
 
 
 def succeeded(outcomes):
-    for outcome in outcomes:
+    """Raises a site's own error before those in which the others only hear that it has left."""
+    for outcome in sorted(outcomes, key=lambda outcome: isinstance(outcome, td.PeerError)):
         if isinstance(outcome, BaseException):
             raise outcome
     return outcomes
