@@ -47,6 +47,7 @@ def spelled_out():
     return found
 
 
+@pytest.mark.slow
 def test_the_catalogue_names_nothing_that_is_not_sent(tmp_path):
     with protocol.listening() as sent:
         protocol.rehearse(tmp_path)
@@ -106,6 +107,7 @@ def test_a_fit():
 """
 
 
+@pytest.mark.slow
 def test_any_test_fails_if_its_fit_sends_what_the_catalogue_lacks(tmp_path):
     path = tmp_path / "test_forgetful.py"
     path.write_text(FORGETFUL_TEST)
