@@ -38,21 +38,31 @@ def fast_gradient(start: Tensor, rule: StepRule) -> Iterator[Tensor]:
     while True:
         # x⁺ = x̃ − η ∇f(x̃)
         step_size, gradient = rule.descent(ahead)
-        following = _move(ahead, -step_size, gradient)
+        following = _descend(ahead, step_size, gradient)
 
         # x̃ = x⁺ + β (x⁺ − x)
         beta = rule.momentum(x, following)
-        beyond = _move(following, beta, following - x)
+        beyond = _extrapolate(following, x, beta)
 
         x, ahead = rule.accept(following, beyond)
         yield x
 
 
-def _move(point: Tensor, length: Factor, direction: Tensor) -> Tensor:
-    """Return ``point + length * direction`` without a temporary tensor."""
-    if isinstance(length, Tensor):
-        return torch.addcmul(point, length, direction)
-    return torch.add(point, direction, alpha=length)
+# On small models the number of tensor operations sets the time, so each kind of factor gets its own fused one.
+
+
+def _descend(point: Tensor, step_size: Factor, gradient: Tensor) -> Tensor:
+    """Return ``point − step_size · gradient``."""
+    if isinstance(step_size, Tensor):
+        return torch.addcmul(point, step_size, gradient, value=-1)
+    return torch.sub(point, gradient, alpha=step_size)
+
+
+def _extrapolate(point: Tensor, previous: Tensor, beta: Factor) -> Tensor:
+    """Return ``point + beta · (point − previous)``."""
+    if isinstance(beta, Tensor):
+        return torch.addcmul(point, beta, point - previous)
+    return torch.lerp(point, previous, -beta)
 
 
 def first_alpha(q: float) -> float:
