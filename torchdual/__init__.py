@@ -6,6 +6,9 @@ The public names are listed in ``__init__.pyi``. Each loads on first use, so tha
 
 import lazy_loader
 
+from torchdual.released import keep_old_paths
+
 __version__ = "0.2.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+keep_old_paths()

@@ -14,6 +14,10 @@ class DataWarning(UserWarning):
     """Something in the data will give a wrong model or score unless it is meant, or has made a guard change it."""
 
 
+class RowWarning(DataWarning):
+    """A doubt about arrays. The command line leaves it out, since it says the same in terms of files and flags."""
+
+
 class PeerError(ConnectionError):
     """Another process of the run died, fell silent or left. The message names it."""
 

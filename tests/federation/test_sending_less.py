@@ -17,8 +17,9 @@ from tests.federation.test_federation_parts import masked_sum
 from tests.federations import at_sites, succeeded
 from tests.reference import classification
 from tests.tables import patients, write
-from torchdual.estimators import classifiers, metrics
 from torchdual.federation import masks
+from torchdual.model import metrics
+from torchdual.model.families import classes
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchdual.DataWarning")]
 X, Y = classification(240)
@@ -51,7 +52,7 @@ def test_no_histogram_gives_outcomes_away(tmp_path, monkeypatch):
     assert results[0][2] == pytest.approx(np.average([roc_auc_score(y, u) for u, y, _ in results], weights=pairs))
 
     without_masks = type("Cluster", (), {"size": 3, "masked": False})
-    monkeypatch.setattr(classifiers, "metric_for", lambda name, _: metrics.metric_for(name, without_masks))
+    monkeypatch.setattr(classes, "metric_for", lambda name, _: metrics.metric_for(name, without_masks))
     assert outcomes_read(*federated(work)) >= 70  # of 80
 
 

@@ -132,4 +132,5 @@ def test_the_command_line_saves_and_applies_them(capsys, tmp_path):
     ours = report(capsys, "predict", tmp_path / "run", file, "--agent", "c")["predictions"]
     np.testing.assert_allclose(ours, np.c_[X, np.ones(len(X))] @ pooled("ridge")[1][2, 0], atol=1e-6)
     assert "not of 'z'" in run(capsys, "predict", tmp_path / "run", file, "--agent", "z")[2]
-    assert "does not go with --cv" in run(capsys, *words[:6], *words[8:], "--cv")[2]
+    assert report(capsys, *words[:6], *words[8:], "--cv")["personal_penalty"] == 12
+    assert "--personal-penalty auto asks for a second" in run(capsys, *words[:6], words[8], "auto", "--cv")[2]

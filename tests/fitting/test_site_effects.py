@@ -17,9 +17,9 @@ import torchdual as td
 from recipes.federation.setup import write_federation
 from tests.federations import at_sites, succeeded
 from tests.tables import report, run
-from torchdual.estimators.own import random
-from torchdual.objectives.personal.intercepts import OwnIntercepts
-from torchdual.objectives.personal.weights import OwnWeights
+from torchdual.fitting.selection import variance
+from torchdual.objectives.personal.intercepts import SiteIntercepts
+from torchdual.objectives.personal.weights import PersonalWeights
 from torchdual.objectives.quadratic import DenseQuadratic
 
 pytestmark = pytest.mark.slow
@@ -151,16 +151,16 @@ def test_a_column_that_describes_the_site_is_absorbed_by_fixed_effects_only():
     assert model.set_params(site_effects="random").fit(wider, y, agents=sites).summary()["std_err"].max() < 10
 
 
-@pytest.mark.parametrize("kind", [OwnIntercepts, OwnWeights])
+@pytest.mark.parametrize("kind", [SiteIntercepts, PersonalWeights])
 @pytest.mark.parametrize("precision", [1e-12, 1e-3])
 def test_the_bound_is_never_below_the_true_gap(kind, precision, monkeypatch):
     """It must hold even where the agents' own solves are cut short."""
     X, y, sites = grouped("logistic")
     shards = [(X[sites == k], y[sites == k]) for k in range(6)]
-    best = td.fit(td.DualFGM(kind(td.Logistic(shards, l2=0.01), 0.01 * (kind is OwnWeights)), "ring"), tol=1e-13)
+    best = td.fit(td.DualFGM(kind(td.Logistic(shards, l2=0.01), 0.01 * (kind is PersonalWeights)), "ring"), tol=1e-13)
     monkeypatch.setattr("torchdual.objectives.personal.objective.PRECISION", precision)
     for distance in (0, 1e-3, 0.1):
-        objective = kind(td.Logistic(shards, l2=0.01), 0.01 * (kind is OwnWeights))
+        objective = kind(td.Logistic(shards, l2=0.01), 0.01 * (kind is PersonalWeights))
         point = best.model + distance * torch.tensor([1, -1, 1, 1])
         value, gradient, hessian = objective.total_derivatives(point, with_hessian=True)
         model, bound = DenseQuadratic(point, float(value), gradient, hessian, None), objective.gap_bound()
@@ -225,7 +225,7 @@ def test_the_random_intercept_of_least_squares_is_reml(spread, seed):
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(random, "MOST_SUMS", 2)
+    monkeypatch.setattr(variance, "MOST_SUMS", 2)
     X, y, sites = grouped("logistic")
     with pytest.warns(td.ConvergenceWarning, match="had not settled"):
         assert MODELS["logistic"][0](site_effects="random").fit(X, y, agents=sites).result_.status == "stalled"
@@ -311,7 +311,7 @@ X, Y, SITES = grouped("logistic")
         (td.DualRidge(site_effects="random"), Y, 0 * SITES, "two sites or more"),
         (td.DualRidge(site_effects="random"), 0 * Y, SITES, "fit the rows exactly"),
         (td.DualRidge(site_effects="random", share_hessians=False), Y, SITES, "pooled Hessians"),
-        (td.DualGammaRegressor(site_effects="fixed"), Y + 1, SITES, "logistic, Poisson and least-squares"),
+        (td.DualGammaRegressor(site_effects="random"), Y + 1, SITES, "logistic, Poisson and least-squares"),
         (td.DualLogisticRegression(site_effects="fixed"), SITES, SITES, "two classes"),
         (td.DualLogisticRegression(site_effects="fixed"), SITES % 2, SITES, "every site has one class"),
         (td.DualLogisticRegression(site_effects="random", l1_ratio=1), Y, SITES, "no L1 penalty"),

@@ -120,7 +120,7 @@ def test_a_signal_at_one_site_rides_on_the_next_sum(monkeypatch):
             self.received = signal.SIGTERM if td.network.current_sites().rank == 2 else None
             return self
 
-    monkeypatch.setattr("torchdual.training.loop.StopSignals", Signals)
+    monkeypatch.setattr("torchdual.training.run.StopSignals", Signals)
 
     def work(sites):
         return td.fit(td.DualFGM(td.Logistic([(X[sites.rank :: 3], Y[sites.rank :: 3])], l2=0.01), "path"))

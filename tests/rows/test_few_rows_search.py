@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import torchdual as td
 from tests.curious import federated
-from torchdual.estimators import cross_validation
+from torchdual.fitting.selection import cross_validation, select
 from torchdual.rows import scattered
 from torchdual.rows.profile import Profile
 
@@ -49,9 +49,8 @@ def breaches(X, y, live, owner, groups, least):
         yield from (name for name, count in cells.items() if 0 < count < least)
 
 
-def as_summed(optimizer):
+def as_summed(objective):
     """The features and classes that an objective really holds, from its scores."""
-    objective = optimizer.objective
     width, slots = objective.dim // objective.outputs, objective.rows.blocks.slots
     units = objective.models.new_zeros(width - 1, objective.dim)
     units[:, : width - 1].fill_diagonal_(1)
@@ -64,15 +63,17 @@ def test_no_column_remainder_class_or_fold_breaks_the_rule(monkeypatch, seeds):
     class Searched(Exception):
         pass
 
-    def stop(model, searched, network, rows, folds, *_):
-        raise Searched(as_summed(searched), [scored > 0 for _, scored in folds])
+    wholes_by_rank = {}
 
-    def stop_at_whole(self, optimizer, agreement, train=cross_validation.CrossValidated._train):
-        self.whole = as_summed(optimizer)
-        train(self, optimizer, agreement)
+    def stop(problem, grid, folding, folds, *_):
+        raise Searched(as_summed(problem.mean_loss), [fold.scored > 0 for fold in folds])
 
-    monkeypatch.setattr(cross_validation, "search", stop)
-    monkeypatch.setattr(cross_validation.CrossValidated, "_train", stop_at_whole)
+    def note_the_whole(spec, problem, agreement, *rest):
+        wholes_by_rank[agreement.sites.rank] = as_summed(problem.mean_loss)
+        return cross_validation.choose_penalty(spec, problem, agreement, *rest)
+
+    monkeypatch.setattr(cross_validation, "_fit_folds", stop)
+    monkeypatch.setattr(select, "choose_penalty", note_the_whole)
     faulty = searched = 0
     for seed in seeds:
         X, y, weights, owner, groups = invent(rng := np.random.default_rng(seed))
@@ -82,7 +83,7 @@ def test_no_column_remainder_class_or_fold_breaks_the_rule(monkeypatch, seeds):
             model = td.DualLogisticRegressionCV(Cs=1, cv=cv)
             with pytest.raises((Searched, td.InputError)) as caught:
                 model.fit(form(X[owner == k]), y[owner == k], weights[owner == k])
-            return model.whole, caught.value.args if caught.type is Searched else None
+            return wholes_by_rank.pop(k), caught.value.args if caught.type is Searched else None
 
         with warnings.catch_warnings(action="ignore"):
             wholes, searches = zip(*federated(work, least, owner.max() + 1)[0], strict=True)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdual import estimators
-from torchdual.cli import own_parameters
 from torchdual.data.formulas.terms import Terms
 from torchdual.data.tables.cells import key
 from torchdual.data.target import Target
@@ -133,7 +132,8 @@ def build_estimator(arguments: Namespace, name: str, target: Target) -> Any:
         settings["fit_intercept"] = not arguments.no_intercept
     return kind(
         **settings,
-        **own_parameters.settings(arguments, name, kind),
+        site_effects=arguments.site_effects,
+        personal_penalty=arguments.personal_penalty,
         solver=arguments.solver,
         oracle=arguments.oracle,
         mixing=arguments.mixing,

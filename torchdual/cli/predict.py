@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdual.cli import output, own_parameters
+from torchdual.cli import output, personal
 from torchdual.cli.arguments import dialect
 from torchdual.cli.failures import say
 from torchdual.cli.wording import as_flags
@@ -19,7 +19,7 @@ from torchdual.data.site_data import labelled_rows
 from torchdual.data.tables.table import Dialect
 from torchdual.errors import InputError
 from torchdual.estimators import load
-from torchdual.estimators.scoring import own_score
+from torchdual.estimators.scoring import local_score
 from torchdual.estimators.store import FILE_NAME
 
 
@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> int:
     sample = schema.sample(arguments.file, Dialect.of(**dialect(arguments)))
     for warning in sample.warnings:
         say(f"warning: {warning}")
-    agent, notes = own_parameters.agent_for(model, arguments.agent)
+    agent, notes = personal.agent_for(model, arguments.agent)
     notes = [*map(as_flags, sample.notes), *notes]
     given = {"offset": sample.offsets, **({} if agent is None else {"agents": [agent] * sample.X.shape[0]})}
     predictions = model.predict(sample.X, **given).tolist()
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> int:
     if len(sample.y) > (0 if schema.target.classes else 1):
         labelled = labelled_rows(sample)
         labelled = labelled if agent is None else replace(labelled, agents=np.full(len(labelled), agent))
-        report["score"] = own_score(model, labelled)
+        report["score"] = local_score(model, labelled)
     rows = [[prediction] for prediction in predictions]
     if arguments.probabilities:
         classes, probabilities = model.classes_.tolist(), model.predict_proba(sample.X, **given).tolist()
@@ -61,7 +61,7 @@ def run(arguments: Namespace) -> int:
     if arguments.json:
         output.print_json(report)
         return output.CONVERGED
-    score = [] if report["score"] is None else [f"{model._measure} {report['score']:.3f}"]
+    score = [] if report["score"] is None else [f"{model._family().score_name} {report['score']:.3f}"]
     output.say(*notes, *score, file=sys.stderr)
     if not arguments.out:
         output.say(*_as_csv(rows).splitlines())

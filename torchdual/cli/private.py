@@ -109,7 +109,7 @@ def _report(arguments: Namespace, model: Any, sites: Sites, score: float | None)
         return
     output.say(f"model: {name}", f"{result.status}: {result.advice}")
     if score is not None:
-        output.say(f"{model._measure} {score:.3f} on {arguments.test} (exact, and not sent)")
+        output.say(f"{model._family().score_name} {score:.3f} on {arguments.test} (exact, and not sent)")
     if ledger and spent:
         output.say(f"{ledger.path}: all runs have spent ε = {spent['epsilon']:g} and δ = {spent['delta']:g}")
     if sites.size > 1:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
-from torchdual.cli import output, own_parameters
+from torchdual.cli import output, personal
 from torchdual.cli.wording import as_flags
 from torchdual.data.site_data import SiteData
 from torchdual.estimators.caveats import describe_model
@@ -25,10 +25,15 @@ def describe_fit(model: Any, data: SiteData, scores: Scores) -> list[str]:
         lines.append(f"it has {model.n_events_:,.10g} events, where {describe_model(model)['event']}")
     if chosen := _chosen(model):
         lines.append("cross-validation chose " + ", ".join(f"{name} {value:.4g}" for name, value in chosen.items()))
-    lines += own_parameters.describe(model)
+    lines += personal.describe(model)
     figures, auc = scores._asdict(), "mean of the sites' AUCs" if data.sites.masked else "AUC"
+    score_name = model._family().score_name
     for part in ("train", "test"):
-        named = {model._measure: figures[part], "log-loss": figures[f"{part}_log_loss"], auc: figures[f"{part}_auc"]}
+        named = {
+            score_name: figures[part],
+            "log-loss": figures[f"{part}_log_loss"],
+            auc: figures[f"{part}_auc"],
+        }
         if shown := [f"{name} {value:.3f}" for name, value in named.items() if value is not None]:
             lines.append(f"{part} {', '.join(shown)}")
     return lines
@@ -41,7 +46,7 @@ def _left_out(model: Any, data: SiteData) -> list[Any]:
 
 
 def _chosen(model: Any) -> dict[str, float] | None:
-    return {**model._setting(), "score": model.best_score_} if hasattr(model, "best_score_") else None
+    return {**model._chosen_penalty(), "score": model.best_score_} if hasattr(model, "best_score_") else None
 
 
 def describe_gains(arguments: Namespace, measure: str, gains: list[SiteGain]) -> list[str]:
@@ -79,7 +84,7 @@ def as_json(model: Any, name: str, data: SiteData, scores: Scores, gains: list[S
         "features": data.schema.feature_names,
         "left_out": _left_out(model, data),
         "cv": _chosen(model),
-        **own_parameters.as_json(model),
+        **personal.as_json(model),
         "sites": [asdict(gain) for gain in gains] if gains else None,
         "notes": [as_flags(note) for note in data.notes],
         "warnings": [as_flags(warning) for warning in data.warnings],

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from torchdual.cli import output, own_parameters, report, summary
+from torchdual.cli import output, personal, report, summary
 from torchdual.cli.arguments import dialect
 from torchdual.cli.failures import say
 from torchdual.cli.folder import Folder, agree_folder
@@ -14,18 +14,19 @@ from torchdual.cli.models import build_estimator, choose_model, settle_intercept
 from torchdual.cli.wording import as_flags
 from torchdual.data.site_data import RANK, SiteData, localize, read_beside
 from torchdual.data.splits import group
-from torchdual.errors import InputError
+from torchdual.errors import InputError, RowWarning
 from torchdual.estimators import save
-from torchdual.estimators.caveats import RowWarning
 from torchdual.estimators.gain import gain_from_joining
 from torchdual.estimators.scoring import score_sites
+from torchdual.estimators.summary import summarize
+from torchdual.model.combinations import Request, refuse_conflicts
 from torchdual.network import Sites, current_sites, using
 from torchdual.network.dialogue import Question, asking
 
 MODEL_FLAGS = (
     *("model", "C", "alpha", "l1_ratio", "power", "class_weight", "no_intercept", "summary", "cv", "scoring"),
     *("report", "solver", "oracle", "mixing", "tol", "max_rounds", "no_share_hessians", "loss", "asleep"),
-    *("compression", *own_parameters.FLAGS),
+    *("compression", *personal.FLAGS),
 )
 """All sites must give these alike."""
 DATA_FLAGS = (
@@ -56,7 +57,8 @@ def _train(arguments: Namespace, sites: Sites, stack: ExitStack) -> tuple[int, d
         name = choose_model(arguments, target)
         model = build_estimator(arguments, name, target)
         model.set_params(graph=data.graph, n_agents=data.graph.n_agents, log_dir=arguments.out)
-    data.warnings += own_parameters.doubts(arguments, data)
+        refuse_conflicts(Request(model._spec(), model.share_hessians))  # before anything is printed
+    data.warnings += personal.doubts(arguments, data)
     prints = sites.speaks and not arguments.json
     if prints:
         output.say(
@@ -66,12 +68,12 @@ def _train(arguments: Namespace, sites: Sites, stack: ExitStack) -> tuple[int, d
         for warning in data.warnings:
             say(f"warning: {warning}")
     if arguments.offset_column is not None and name != "cox":
-        _warn(model._doubts(data.training.y, data.training.offsets), data)
+        _warn(model._family().doubts(data.training.y, data.training.offsets), data)
 
     _fit(model, data, dict(folder.fit_options))
     stack.close()
     if arguments.out:
-        own_parameters.gather_for_saving(model, sites, folder.writes)
+        personal.gather_for_saving(model, sites, folder.writes)
     table = _summarize(model, arguments, data) if arguments.summary else None
     with sites.together(wait=False):  # the scores' trip then tells every site that all have saved the model
         if folder.writes:
@@ -81,7 +83,7 @@ def _train(arguments: Namespace, sites: Sites, stack: ExitStack) -> tuple[int, d
         output.say(
             *report.describe_fit(model, data, scores), *([] if table is None else ["", *summary.describe(table)])
         )
-    data.notes += (reminder := [] if table is None else own_parameters.reminder(arguments, model, data))
+    data.notes += (reminder := [] if table is None else personal.reminder(arguments, model, data))
     if prints:
         output.say(*reminder)
     wanted = (
@@ -91,7 +93,7 @@ def _train(arguments: Namespace, sites: Sites, stack: ExitStack) -> tuple[int, d
     )
     gains = gain_from_joining(model, data) if wanted and result.status not in ("interrupted", "non_finite") else None
     if prints and gains:
-        output.say(*report.describe_gains(arguments, model._measure, gains))
+        output.say(*report.describe_gains(arguments, model._family().score_name, gains))
     sent = sites.tally.since()
     if prints and sites.size > 1:
         output.say("", output.describe_run(sent))
@@ -150,7 +152,7 @@ def _fit(model: Any, data: SiteData, options: dict[str, Any]) -> None:
 
 def _summarize(model: Any, arguments: Namespace, data: SiteData) -> Any:
     try:
-        table = model._table(arguments.covariance, 0.95, arguments.weight_kind, arguments.dispersion)
+        table = summarize(model, arguments.covariance, 0.95, arguments.weight_kind, arguments.dispersion)
     except InputError as error:
         _warn([f"no summary, because {error}"] * data.sites.speaks, data)
         return None

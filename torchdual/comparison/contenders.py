@@ -153,10 +153,13 @@ class Contest:
         return self._fit({"n_agents": 1, "graph": "ring", "faults": None, "compression": None}, is_pooled=True)
 
     def _build_objective(self) -> Any:
-        rows, model = self.split.training, self._pooled[0]
-        weights = model._training_weights(rows.y, rows.weights)
+        rows = self.split.training
+        spec = self.model._spec()
+        weights = spec.family.row_weights(rows.y, rows.weights)
         shards = group(rows.agents, self.graph.n_agents, rows.X, rows.y, weights, rows.offsets)
-        return model._objective(agree(shards, None, model._needs()))
+        facts = spec.family.adapt(agree(shards, None, spec.family.needs))
+        mean_loss = spec.family.mean_loss(facts, spec.intercept)
+        return mean_loss.with_penalty(*spec.penalty.l2_and_l1(facts.total_weight))
 
     @cached_property
     def objective(self) -> Any:
@@ -177,7 +180,7 @@ class Contest:
     def _entry(self, path: list[tuple[int, int, Tensor]], seconds: float) -> Entry:
         scorer, curve = copy.copy(self._pooled[0]), []
         for rounds, sent, model in path:
-            scorer.coef_, scorer.intercept_ = scorer._keep(self.objective, model)
+            scorer.coef_, scorer.intercept_ = scorer._family().coefficients(self.objective, model)
             curve.append(Point(self._trips(rounds), sent, self.split.scores(scorer)))
         least = self._value(scorer.result_.model)
         return Entry(curve, seconds, max(0.0, self._value(path[-1][2]) - least) / max(abs(least), 1e-300))

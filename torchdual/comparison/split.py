@@ -7,7 +7,7 @@ import numpy as np
 
 from torchdual.data.site_data import SiteData
 from torchdual.errors import InputError
-from torchdual.estimators.scoring import own_score
+from torchdual.estimators.scoring import local_score
 from torchdual.rows.columns import validation_features
 from torchdual.rows.loaders import read_loaders
 from torchdual.rows.reading import read_table
@@ -52,7 +52,7 @@ class Split:
 
     def scores(self, model: Any) -> list[float | None]:
         """The fitted ``model``'s score for each agent."""
-        return [own_score(model, rows) for rows in self.judged]
+        return [local_score(model, rows) for rows in self.judged]
 
 
 def _read_validation(validation: Any, training: Rows, nothing: Rows) -> Rows:

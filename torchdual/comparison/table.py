@@ -74,8 +74,8 @@ def compare(
         split = Split.of(shards, validation, whole_number("seed", seed, 0))
         model = _estimator(model, shards, split)
         graph = shards.graph if isinstance(shards, SiteData) else as_graph(model.graph, len(split.judged), seed=seed)
-        own = {"personal_penalty": None} if (penalty := getattr(model, "personal_penalty", None)) else {}
-        model.set_params(graph=graph, n_agents=graph.n_agents, log_dir=None, verbose=False, **own)
+        penalty = model.personal_penalty
+        model.set_params(graph=graph, n_agents=graph.n_agents, log_dir=None, verbose=False, personal_penalty=None)
         contest = Contest(model, split, graph, whole_number("rounds", rounds), local, penalty or "auto")
         pooled, names = contest.pooled(), _methods(methods, contest)
         entries = {name: CONTENDERS[name](contest) for name in tqdm(names, "methods", leave=False, disable=None)}
@@ -84,7 +84,7 @@ def compare(
     rows = {name: _row(entry, curves[name], _curve(pooled)["mean"][0] - NEAR) for name, entry in entries.items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     scores = {name: entry.curve[-1].scores for name, entry in entries.items()}
-    table.attrs.update(measure=model._measure, agent_scores=scores, curves=curves)
+    table.attrs.update(measure=model._family().score_name, agent_scores=scores, curves=curves)
     if log_dir:
         charts.log_curves(table, log_dir)
     return table
@@ -101,7 +101,7 @@ def _estimator(model: Any, shards: Any, split: Split) -> Any:
         return DualRidge() if is_numeric else DualLogisticRegression()
     if not isinstance(model, DualEstimator):
         raise InputError(f"model must be an estimator of torchdual, such as DualRidge(), not a {type(model).__name__}")
-    if isinstance(model, DualCoxRegressor) or hasattr(model, "cv") or getattr(model, "site_effects", None):
+    if isinstance(model, DualCoxRegressor) or hasattr(model, "cv") or model.site_effects:
         raise InputError(
             "compare takes one given model that all agents share: no Cox model, whose agents are its strata, no site "
             "effects, and no cross-validated estimator"
@@ -113,7 +113,7 @@ def _estimator(model: Any, shards: Any, split: Split) -> Any:
 
 def _methods(methods: Iterable[str] | None, contest: Contest) -> list[str]:
     obstacles = dict.fromkeys(BASELINES, "an L1 penalty") if contest.objective.l1 else {}
-    if not hasattr(contest.model, "personal_penalty"):
+    if not contest.model._family().takes_personal_parameters:
         obstacles["personal"] = f"a {type(contest.model).__name__}"
     if methods is None:
         is_slow = contest.personal_penalty == "auto" and contest.objective.dim > MOST_PERSONAL

@@ -4,12 +4,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 from scipy import stats
-from scipy.special import xlogy
 
-from torchdual.errors import DataWarning
-from torchdual.estimators.inference import Inference
+from torchdual.estimators.metadata import read_metadata
+from torchdual.fitting.inference.record import Inference
 
 NEGATIVE = re.compile(
     r"no|n|none|never|false|neg|negative|control|controls|ctrl|absent|healthy|well|normal|benign|alive|survived"
@@ -18,10 +16,6 @@ NEGATIVE = re.compile(
 )
 OVERDISPERSED, BY_CHANCE = 1.5, 0.001
 """A dispersion draws a warning if it makes errors a fifth too small, and chance explains it this seldom."""
-
-
-class RowWarning(DataWarning):
-    """A doubt about arrays. The command line leaves it out, since it says the same in terms of files and flags."""
 
 
 def describe_model(model: Any) -> dict[str, Any]:
@@ -39,12 +33,6 @@ def describe_model(model: Any) -> dict[str, Any]:
         "references": {own["name"]: own["reference"] for own in columns if own.get("reference") is not None},
         "scaled": any(own.get("shift") or own.get("scale") not in (None, 1) for own in columns) if schema else None,
     }
-
-
-def read_metadata(model: Any) -> Mapping[str, Any]:
-    """The ``metadata_`` of a model, if they are those of ``read_sites``."""
-    metadata = getattr(model, "metadata_", None)
-    return metadata if isinstance(metadata, dict) and isinstance(metadata.get("schema"), dict) else {}
 
 
 def doubt_table(found: Inference, about: Mapping[str, Any], *, is_dealt: bool, chosen: set[str]) -> Iterator[str]:
@@ -73,23 +61,3 @@ def doubt_table(found: Inference, about: Mapping[str, Any], *, is_dealt: bool, c
             "the rows were dealt to agents, so errors clustered by agent mean nothing: say who owns each row "
             "(`site_column=` for a file, or agents= in fit), or give `covariance='robust'`"
         )
-
-
-def doubt_offsets(y: np.ndarray, offsets: np.ndarray | None) -> list[str]:
-    """Warn if a log-linear model's targets follow the ``offsets`` plainly better than they do their exponential."""
-    if offsets is None or offsets.size != len(y) or len(y) < 10 or not y.any() or (offsets <= 0).any():
-        return []
-    offsets = offsets.ravel()
-
-    def deviance(logs: np.ndarray) -> float:
-        logs = logs - logs.max()
-        return 2 * float(xlogy(y, y).sum() - y @ (logs + np.log(y.sum() / np.exp(logs).sum())))
-
-    # A few rows tell too little, and so do offsets that hardly differ. The gain must be large, and far beyond chance.
-    as_given, logged = deviance(offsets), deviance(np.log(offsets))
-    if np.ptp(offsets) < 1 or as_given - logged < logged * max(0.25, 20 / len(y)):
-        return []
-    return [
-        f"the offsets, from {offsets.min():g} to {offsets.max():g}, look like exposures without their logarithm: "
-        "take it, or for a file give `exposure_column=` in place of `offset_column=`"
-    ]

@@ -1,36 +1,28 @@
 """Estimators that choose their penalty by scores pooled over all sites."""
 
-import functools
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import is_classifier
 
-from torchdual.checks import one_of, positive, whole_number
+from torchdual.checks import fraction, positive, whole_number
 from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
 from torchdual.estimators.classifiers import DualLogisticRegression, LogisticBase
-from torchdual.estimators.drop_in import Amount, classifier_penalty, require
-from torchdual.estimators.few_folds import guard_folds
-from torchdual.estimators.folds import draw_folds
-from torchdual.estimators.inputs import Agreement, Training
-from torchdual.estimators.metrics import FOR_CLASSES, FOR_NUMBERS, Metric, metric_for
-from torchdual.estimators.paths import FoldedRows, search
-from torchdual.estimators.regressors import DualElasticNet, DualLasso, DualRidge, SquaresBase, elastic, strength
-from torchdual.network import Sites
-from torchdual.optim import DecentralizedOptimizer
-from torchdual.rows.agreement import AgreedRows
-from torchdual.training.loop import train
-from torchdual.training.tensorboard import log_curve
+from torchdual.estimators.drop_in import Amount, penalty_by_C, require
+from torchdual.estimators.regressors import DualElasticNet, DualLasso, DualRidge, SquaresBase
+from torchdual.fitting.fit import Fit
+from torchdual.fitting.selection.selection import Choice
+from torchdual.model.penalty import PenaltyGrid, Units
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class CrossValidated(DualEstimator):
     """Fits every fold at every penalty, and then all rows at the penalty with the best mean score.
 
-    ``result_`` is that of the last fit, but its totals count the whole search.
+    ``result_`` is that of the last fit, but its totals count the whole search. With site effects or personal models
+    each held-out row is scored by its agent's model.
 
     Args:
         cv: a number of folds, drawn within each agent's rows; ``"site"`` to leave one agent out; or a scikit-learn
@@ -46,93 +38,40 @@ class CrossValidated(DualEstimator):
 
     cv: Any = 5
     scoring: str | None = None
-    _default_scoring: ClassVar[str]
     _plain: ClassVar[type[DualEstimator]]
+    """The estimator of the same model with a given penalty."""
 
-    def _grid(self, optimizer: DecentralizedOptimizer) -> tuple[list[float], np.ndarray]:
-        """The L1 ratios, and ``(ratios, penalties)``."""
-        raise NotImplementedError
+    def _keep(self, fit: Fit) -> None:
+        assert fit.choice is not None
+        self.cv_scores_ = fit.choice.scores
+        self.best_score_ = fit.choice.best_score
+        self._keep_choice(fit.choice)
+        super()._keep(fit)
 
-    def _penalties_at(self, value: float, ratio: float, total_weight: float) -> dict[str, float]:
-        raise NotImplementedError
-
-    def _chosen(self, ratios: list[float], grid: np.ndarray, path: int, place: int) -> None:
+    def _keep_choice(self, choice: Choice) -> None:
         """Set scikit-learn's attributes."""
-        raise NotImplementedError
+        values = choice.grid.values
+        self.alpha_ = choice.penalty.value
+        self.alphas_ = values[0] if len(values) == 1 else values
 
-    def _metric(self, scoring: str, sites: Sites) -> Metric:
-        return metric_for(one_of("scoring", scoring, FOR_CLASSES if is_classifier(self) else FOR_NUMBERS), sites)
-
-    def _kinds(self, y: np.ndarray) -> np.ndarray | None:
-        """The kinds of row, from 0, of which each fold is to get its share."""
-        return np.searchsorted(self.classes_, y) if is_classifier(self) else None
-
-    def _folded(self, whole: Any, rows: Training, facts: AgreedRows) -> FoldedRows:
-        return FoldedRows(whole, rows)
-
-    def _train(self, optimizer: DecentralizedOptimizer, agreement: Agreement) -> None:
-        objective: Any = optimizer.objective
-        rows, facts, scoring = agreement.rows, agreement.facts, self.scoring or self._default_scoring
-        metric = self._metric(scoring, rows.assignment.sites)
-        if scoring == "roc_auc" and objective.outputs > 1:
-            raise InputError("scoring='roc_auc' is for two classes: write scoring='neg_log_loss'")
-        folds, searched = draw_folds(self.cv, rows, self._kinds(rows.y)), optimizer
-        if rows.assignment.sites.least_rows > 1 and not isinstance(self.cv, str):
-            ((folds, hidden),) = rows.assignment.sites.settle(guard_folds(folds, rows, facts))
-            if hidden:
-                fewer = self._objective(facts := facts.without(hidden)).to(objective.models.device)
-                searched = self._optimizer(fewer, optimizer.graph)
-        ratios, grid = self._grid(optimizer)
-        paths: Any = [
-            [functools.partial(self._penalties_at, v, r) for v in own] for r, own in zip(ratios, grid, strict=True)
-        ]
-        folded = self._folded(searched.working, rows, facts)
-        self.cv_scores_, models = search(self, searched, optimizer.network, folded, folds, paths, metric)
-        scored = self.cv_scores_[~np.isnan(self.cv_scores_).all((1, 2))]
-        if not len(scored):
-            raise InputError(
-                f"no fold has enough samples for a score of {scoring}: use fewer folds, or another scoring"
-            )
-        means = np.nan_to_num(scored.sum(0) / len(scored), nan=-np.inf)
-        path, place = map(int, np.unravel_index(means.argmax(), means.shape))
-        self.best_score_ = float(means[path, place])
-        self._chosen(ratios, grid, path, place)
-
-        penalties = paths[path][place](objective.total_weight)
-        objective.l1, objective.l2 = penalties.get("l1", 0.0), penalties.get("l2", 0.0)
-        objective.models.detach().copy_(models[path, place])
-        optimizer.warm, agreement.plan.options.hparams = True, self._setting()
-        self._finish(optimizer, rows, train(optimizer, agreement.plan, starts_alike=True))
-        if self.log_dir and optimizer.network.sites.speaks:
-            log_curve(optimizer, f"cross_validation/{scoring}", ratios, grid, means)
-
-    def _likelihood(self) -> Any:
-        return "its penalty was chosen on the same rows, so tests would mislead: fit without a penalty"
-
-    def _setting(self) -> dict[str, Any]:
-        """The chosen penalty, as arguments of the plain estimator."""
-        raise NotImplementedError
+    def _chosen_penalty(self) -> dict[str, float]:
+        """Return the chosen penalty, as arguments of the plain estimator."""
+        name = "C" if hasattr(self, "C_") else "alpha"
+        chosen = {name: float(getattr(self, f"{name}_"))}
+        l1_ratio = getattr(self, "l1_ratio_", getattr(self, "l1_ratio", None))
+        if l1_ratio is not None:
+            chosen["l1_ratio"] = float(l1_ratio)
+        return chosen
 
     def _at_chosen_penalty(self) -> DualEstimator:
-        """An estimator that is not yet fitted, with the penalty that this one chose."""
-        shared = self._plain().get_params().keys() - {"penalty", "l1_ratio"}
-        return self._plain(
-            **{name: value for name, value in self.get_params().items() if name in shared}, **self._setting()
-        )
-
-
-def greatest_pull(optimizer: DecentralizedOptimizer) -> float:
-    """The least weight of an L1 penalty that keeps every coefficient at zero, where a new objective starts. One sum."""
-    objective: Any = optimizer.working
-    pull = optimizer.network.sum(objective.gradient(objective.models.detach()), name="folds:gradient at start").view(
-        objective.outputs, -1
-    )
-    if objective.intercept:  # as it is once the intercept is fitted
-        pull = (pull - pull[:, -1:] * objective.column_means)[:, :-1]
-    return max(float(pull.abs().max()), 1e-15)
+        """Return an estimator that is not yet fitted, with the penalty that this one chose."""
+        shared = self._plain().get_params(deep=False).keys() - {"penalty", "l1_ratio"}
+        arguments = {name: value for name, value in self.get_params(deep=False).items() if name in shared}
+        return self._plain(**arguments).set_params(**self._chosen_penalty())
 
 
 def penalty_values(name: str, values: Any) -> list[float]:
+    """Return the argument ``name`` as a list of checked numbers."""
     if not np.size(values):
         raise InputError(f"{name} is empty")
     return [positive(name, value, or_zero=name != "Cs") for value in np.ravel(values).tolist()]
@@ -161,31 +100,26 @@ class DualLogisticRegressionCV(CrossValidated, LogisticBase):
     l1_ratios: Any = None
     refit: bool = True
     use_legacy_attributes: Any = True
-    _default_scoring: ClassVar[str] = "accuracy"
     _plain: ClassVar[type[DualEstimator]] = DualLogisticRegression
 
-    def _strength(self) -> tuple[float, float]:
-        return 0.0, 0.0
-
-    def _grid(self, optimizer: DecentralizedOptimizer) -> tuple[list[float], np.ndarray]:
+    def _penalty(self) -> PenaltyGrid:
         require("refit", self.refit, (True,), "write refit=True")
-        if (penalty := vars(self)["penalty"]) in (None, "none"):
+        penalty = vars(self)["penalty"]
+        if penalty in (None, "none"):
             raise InputError("without a penalty there is nothing to choose: use DualLogisticRegression")
         given = [None] if self.l1_ratios is None else penalty_values("l1_ratios", self.l1_ratios)
-        ratios = [classifier_penalty(penalty, 1.0, ratio)[1] for ratio in given]
-        Cs = (
-            np.logspace(-4, 4, whole_number("Cs", self.Cs))
-            if isinstance(self.Cs, Integral)
-            else penalty_values("Cs", self.Cs)
-        )
-        return ratios, np.tile(Cs, (len(ratios), 1))
+        ratios = [penalty_by_C(penalty, 1.0, ratio).l1_ratio for ratio in given]
+        if isinstance(self.Cs, Integral):
+            Cs = np.logspace(-4, 4, whole_number("Cs", self.Cs))
+        else:
+            Cs = np.array(penalty_values("Cs", self.Cs))
+        return PenaltyGrid(np.tile(Cs, (len(ratios), 1)), ratios, Units.INVERSE, self.cv, self.scoring or "accuracy")
 
-    def _penalties_at(self, value: float, ratio: float, total_weight: float) -> dict[str, float]:
-        return elastic(1 / (value * total_weight), ratio)
-
-    def _chosen(self, ratios: list[float], grid: np.ndarray, path: int, place: int) -> None:
-        self.C_, self.l1_ratio_ = Amount(grid[path, place]), Amount(ratios[path])
-        self.Cs_, self.l1_ratios_ = grid[0], np.array(ratios)
+    def _keep_choice(self, choice: Choice) -> None:
+        self.C_ = Amount(choice.penalty.value)
+        self.l1_ratio_ = Amount(choice.penalty.l1_ratio)
+        self.Cs_ = choice.grid.values[0]
+        self.l1_ratios_ = np.array(choice.grid.l1_ratios)
 
     @property
     def scores_(self) -> Any:
@@ -194,24 +128,9 @@ class DualLogisticRegressionCV(CrossValidated, LogisticBase):
         scores = self.cv_scores_[:, 0] if self.l1_ratios is None else self.cv_scores_.transpose(0, 2, 1)
         return dict.fromkeys(self.classes_[len(self.classes_) == 2 :].tolist(), scores)
 
-    def _setting(self) -> dict[str, float]:
-        return {"C": float(self.C_), "l1_ratio": float(self.l1_ratio_)}
-
-
-@dataclass(repr=False, eq=False, kw_only=True)
-class _SquaresCV(CrossValidated, SquaresBase):
-    def _penalties(self, total_weight: float) -> dict[str, float]:
-        return {}
-
-    def _chosen(self, ratios: list[float], grid: np.ndarray, path: int, place: int) -> None:
-        self.alpha_, self.alphas_ = float(grid[path, place]), grid[0] if len(grid) == 1 else grid
-
-    def _setting(self) -> dict[str, float]:
-        return {"alpha": self.alpha_}
-
 
 @dataclass(repr=False, eq=False)
-class DualRidgeCV(_SquaresCV):
+class DualRidgeCV(CrossValidated, SquaresBase):
     """scikit-learn's ``RidgeCV``, with five folds where that leaves out one row. See ``CrossValidated``.
 
     Args:
@@ -219,18 +138,15 @@ class DualRidgeCV(_SquaresCV):
     """
 
     alphas: Any = (0.1, 1.0, 10.0)
-    _default_scoring: ClassVar[str] = "r2"
     _plain: ClassVar[type[DualEstimator]] = DualRidge
 
-    def _grid(self, optimizer: DecentralizedOptimizer) -> tuple[list[float], np.ndarray]:
-        return [0.0], np.array([penalty_values("alphas", self.alphas)])
-
-    def _penalties_at(self, value: float, ratio: float, total_weight: float) -> dict[str, float]:
-        return {"l2": strength(value) / total_weight}
+    def _penalty(self) -> PenaltyGrid:
+        alphas = np.array([penalty_values("alphas", self.alphas)])
+        return PenaltyGrid(alphas, [0.0], Units.SUM, self.cv, self.scoring or "r2")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class DualLassoCV(_SquaresCV):
+class DualLassoCV(CrossValidated, SquaresBase):
     """scikit-learn's ``LassoCV``. See ``CrossValidated``.
 
     Args:
@@ -243,23 +159,20 @@ class DualLassoCV(_SquaresCV):
 
     alphas: Any = 100
     eps: float = 1e-3
-    _default_scoring: ClassVar[str] = "neg_mean_squared_error"
     _plain: ClassVar[type[DualEstimator]] = DualLasso
 
-    def _ratios(self) -> list[float]:
-        return [1.0]
-
-    def _grid(self, optimizer: DecentralizedOptimizer) -> tuple[list[float], np.ndarray]:
-        ratios = self._ratios()
+    def _penalty(self) -> PenaltyGrid:
+        given = penalty_values("l1_ratio", getattr(self, "l1_ratio", 1.0))
+        ratios = [fraction("l1_ratio", ratio) for ratio in given]
+        scoring = self.scoring or "neg_mean_squared_error"
         if self.alphas is not None and not isinstance(self.alphas, Integral):
-            return ratios, np.tile(sorted(penalty_values("alphas", self.alphas), reverse=True), (len(ratios), 1))
+            alphas = sorted(penalty_values("alphas", self.alphas), reverse=True)
+            return PenaltyGrid(np.tile(alphas, (len(ratios), 1)), ratios, Units.MEAN, self.cv, scoring)
         if not all(ratios):
             raise InputError("no alpha makes every weight zero if l1_ratio is 0: give alphas as a list")
         steps = np.geomspace(1, positive("eps", self.eps), whole_number("alphas", self.alphas or 100))
-        return ratios, np.outer(greatest_pull(optimizer) / np.array(ratios), steps)
-
-    def _penalties_at(self, value: float, ratio: float, total_weight: float) -> dict[str, float]:
-        return elastic(value, ratio)
+        multiples = np.outer(1 / np.array(ratios), steps)
+        return PenaltyGrid(multiples, ratios, Units.MEAN, self.cv, scoring, is_relative=True)
 
     @property
     def mse_path_(self) -> np.ndarray:
@@ -280,12 +193,6 @@ class DualElasticNetCV(DualLassoCV):
         """What ``SelectFromModel`` looks at."""
         return "l1" if getattr(self, "l1_ratio_", None) == 1 else "elasticnet"
 
-    def _ratios(self) -> list[float]:
-        return penalty_values("l1_ratio", self.l1_ratio)
-
-    def _chosen(self, ratios: list[float], grid: np.ndarray, path: int, place: int) -> None:
-        super()._chosen(ratios, grid, path, place)
-        self.l1_ratio_ = ratios[path]
-
-    def _setting(self) -> dict[str, float]:
-        return {"alpha": self.alpha_, "l1_ratio": self.l1_ratio_}
+    def _keep_choice(self, choice: Choice) -> None:
+        super()._keep_choice(choice)
+        self.l1_ratio_ = choice.penalty.l1_ratio

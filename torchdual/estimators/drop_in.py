@@ -9,6 +9,7 @@ import numpy as np
 
 from torchdual.checks import fraction, one_of, positive
 from torchdual.errors import InputError
+from torchdual.model.penalty import Penalty, Units
 
 POOLED_SOLVERS = (
     *("auto", "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"),
@@ -27,10 +28,10 @@ def require(name: str, value: Any, allowed: tuple[Any, ...], advice: str) -> Non
         raise InputError(f"{name}={value!r} is not supported: {advice}")
 
 
-def classifier_penalty(penalty: Any, C: Any, l1_ratio: Any) -> tuple[float, float]:
-    """``1/C`` and the L1 share of the penalty. As in scikit-learn, ``penalty`` overrules ``l1_ratio``."""
+def penalty_by_C(penalty: Any, C: Any, l1_ratio: Any) -> Penalty:
+    """Return the penalty of a classifier's arguments. As in scikit-learn, ``penalty`` overrules ``l1_ratio``."""
     if penalty in (None, "none"):
-        return 0.0, 0.0
+        return Penalty(math.inf, units=Units.INVERSE)
     if penalty == "elasticnet" and l1_ratio is None:
         raise InputError("penalty='elasticnet' needs l1_ratio, a number from 0 to 1")
     one_of("penalty, unless it is None,", penalty, ("l2", "l1", "elasticnet", *UNSET_PENALTY))
@@ -38,10 +39,19 @@ def classifier_penalty(penalty: Any, C: Any, l1_ratio: Any) -> tuple[float, floa
     ratio = {"l1": 1.0, "l2": 0.0}.get(penalty, given)
     if given not in (0.0, ratio):
         warnings.warn(f"penalty={penalty!r} overrules l1_ratio={l1_ratio}: write penalty='elasticnet'", stacklevel=2)
-    return 0.0 if C == math.inf else 1 / positive("C", C), ratio  # noqa: SIM300
+    return Penalty(C if math.inf == C else positive("C", C), ratio, Units.INVERSE)
 
 
-class Penalty:
+def penalty_by_alpha(alpha: Any, l1_ratio: Any, units: Units = Units.MEAN) -> Penalty:
+    """Return the penalty of a regressor's arguments."""
+    if np.size(alpha) > 1:
+        raise InputError("alpha must be one number: for one a target, fit a model for each")
+    if isinstance(alpha, np.ndarray):
+        alpha = alpha.item()
+    return Penalty(positive("alpha", alpha, or_zero=True), fraction("l1_ratio", l1_ratio), units)
+
+
+class PenaltyArgument:
     """The argument ``penalty``. Unset beside ``l1_ratio=1`` it reads ``"l1"``, for ``SelectFromModel``."""
 
     def __get__(self, model: Any, owner: Any = None) -> Any:

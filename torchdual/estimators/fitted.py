@@ -1,6 +1,7 @@
 """What a fitted estimator offers by itself, with nothing sent: scores, a table, and a torch layer."""
 
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,23 @@ import torch
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import nn
 
-from torchdual.errors import DataWarning
+from torchdual.errors import DataWarning, InputError
 from torchdual.estimators.inputs import from_torch, row_offsets
 from torchdual.estimators.summary import summarize
+from torchdual.fitting.site_effects import CERTAIN
 
 
 class FittedModel:
+    """The methods of all fitted estimators."""
+
     coef_: np.ndarray
     intercept_: Any
+    agents_: np.ndarray
+    agent_coef_: np.ndarray
+    agent_intercept_: np.ndarray
     fit_intercept: bool
+    site_effects: str | None
+    personal_penalty: float | str | None
 
     def summary(
         self,
@@ -42,32 +51,55 @@ class FittedModel:
             dispersion: ``"estimate"`` for quasi-Poisson or quasi-binomial errors, or ``"fixed"``, the default.
         """
         check_is_fitted(self)
-        table = self._table(covariance, level, weight_kind, dispersion)
+        table = summarize(self, covariance, level, weight_kind, dispersion)
         for doubt in table.attrs["warnings"]:
             warnings.warn(doubt, DataWarning, stacklevel=2)
         return table
 
-    def _table(self, covariance: str, level: float, weight_kind: str | None, dispersion: str | None) -> pd.DataFrame:
-        """``summary``, with its warnings only listed."""
-        return summarize(self, covariance, level, weight_kind, dispersion)
-
-    def _own_scores(self, X: Any, agents: Any) -> np.ndarray:
-        """Each checked row by the model of its agent. Here all agents have the same."""
-        return X @ self.coef_.T + self.intercept_
-
-    def _scores(self, X: Any, offset: Any = None, agents: Any = None) -> np.ndarray:
-        check_is_fitted(self)
-        X = validate_data(self, from_torch(X), accept_sparse=("csr", "csc"), reset=False)
-        scores, offsets = self._own_scores(X, agents), row_offsets(offset, X.shape[0])
-        if offsets is None:
-            return scores
-        return scores + (offsets.reshape(scores.shape) if scores.ndim == 1 else offsets.reshape(len(scores), -1))
-
     def to_linear(self, dtype: torch.dtype = torch.float64) -> nn.Linear:
         """The agreed model as an ``nn.Linear`` whose outputs are the decision function, or the prediction."""
         check_is_fitted(self)
-        weight = torch.tensor(np.atleast_2d(self.coef_))
-        layer = nn.Linear(weight.shape[1], len(weight), bias=self.fit_intercept, dtype=dtype)
-        bias = {"bias": torch.tensor(np.atleast_1d(self.intercept_))} if self.fit_intercept else {}
-        layer.load_state_dict({"weight": weight, **bias})
+        state = {"weight": torch.tensor(np.atleast_2d(self.coef_))}
+        if self.fit_intercept:
+            state["bias"] = torch.tensor(np.atleast_1d(self.intercept_))
+        outputs, features = state["weight"].shape
+        layer = nn.Linear(features, outputs, bias=self.fit_intercept, dtype=dtype)
+        layer.load_state_dict(state)
         return layer
+
+    @property
+    def _has_personal_parameters(self) -> bool:
+        return self.site_effects is not None or self.personal_penalty is not None
+
+    def _scores(self, X: Any, offset: Any = None, agents: Any = None) -> np.ndarray:
+        """Return the rows' linear scores, each by the model of its agent if this site has one."""
+        check_is_fitted(self)
+        X = validate_data(self, from_torch(X), accept_sparse=("csr", "csc"), reset=False)
+        scores = X @ self.coef_.T + self.intercept_
+        if agents is not None and self._has_personal_parameters:
+            self._score_by_agent(scores, X, agents)
+        offsets = row_offsets(offset, X.shape[0])
+        if offsets is None:
+            return scores
+        return scores + offsets.reshape(scores.shape if scores.ndim == 1 else (len(scores), -1))
+
+    def _score_by_agent(self, scores: np.ndarray, X: Any, agents: Any) -> None:
+        """Overwrite the ``scores`` of the rows whose agent is one of this site's."""
+        labels = agents.tolist() if hasattr(agents, "tolist") else list(agents)
+        if len(labels) != len(scores):
+            raise InputError(f"agents must name the owner of each of the {len(scores)} rows, but has {len(labels)}")
+        known = {label: place for place, label in enumerate(self.agents_.tolist())}
+        places = pd.Series([known.get(_as_kept(label), -1) for label in labels])
+        effects = np.nan_to_num(self.agent_intercept_ - self.intercept_, posinf=CERTAIN, neginf=-CERTAIN)
+        if not isinstance(X, np.ndarray):
+            X = X.tocsr()
+        for place, rows in places.groupby(places).indices.items():
+            if place >= 0:
+                scores[rows] = X[rows] @ self.agent_coef_[place].T + self.intercept_ + effects[place]
+
+
+def _as_kept(label: object) -> Hashable:
+    """Return a label as ``agents_`` has it. Nodes whose names are not text or numbers are text there."""
+    if isinstance(label, str | int | float):
+        return label
+    return label.item() if isinstance(label, np.generic) else str(label)

@@ -16,7 +16,7 @@ from torchdual.data.site_data import SiteData
 from torchdual.errors import ConvergenceWarning, InputError
 from torchdual.estimators import DualLogisticRegression, DualRidge
 from torchdual.estimators.plain_shards import ShardData, as_data
-from torchdual.estimators.scoring import own_score
+from torchdual.estimators.scoring import local_score
 from torchdual.network import alone
 from torchdual.rows.arrays import distinct
 from torchdual.rows.rows import Rows, rows_where
@@ -75,7 +75,9 @@ def _gains(model: Any, data: SiteData | ShardData, seconds: float | None) -> lis
             # One slow fit may take half of the time that is left, and no more, so that the others get theirs.
             left = end - time.thread_time()
             score, status = _alone(model, own, judged, steps, end if agent == data.agents[-1] else end - left / 2)
-            entries.append(SiteGain(data.names[agent], len(own), len(judged), score, status, own_score(model, judged)))
+            entries.append(
+                SiteGain(data.names[agent], len(own), len(judged), score, status, local_score(model, judged))
+            )
     if data.sites.names:
         return entries
     return [
@@ -98,10 +100,10 @@ def _alone(joint: Any, own: Rows, judged: Rows, steps: int | None, end: float) -
         return None, CUT_SHORT
     is_large = math.prod(own.X.shape) > SMALL_DATA and len(own) > 100 * joint.coef_.size
     model = joint._at_chosen_penalty() if hasattr(joint, "best_score_") else clone(joint)
-    model.set_params(**dict.fromkeys({"site_effects", "personal_penalty"} & model.get_params().keys()))
+    model.set_params(site_effects=None, personal_penalty=None)
     if (direct := _fit_directly(model, joint.coef_.size, own)) is not None:
         vars(model).update({name: value for name, value in vars(direct).items() if name.endswith("_")})
-        return own_score(model, judged), "converged"
+        return local_score(model, judged), "converged"
     model.set_params(
         faults=None,
         compression=None,
@@ -122,7 +124,7 @@ def _alone(joint: Any, own: Rows, judged: Rows, steps: int | None, end: float) -
         except InputError:  # such as rows without any event
             return None, "no_optimum"
     result = model.result_
-    score = own_score(model, judged) if result.steps + result.converged and math.isfinite(result.objective) else None
+    score = local_score(model, judged) if result.steps + result.converged and math.isfinite(result.objective) else None
     return score, CUT_SHORT if result.status in ("max_rounds", "stopped") else str(result.status)
 
 

@@ -1,43 +1,44 @@
-"""What an estimator's ``fit`` was given, checked, and then as the sites have agreed on it."""
+"""Checks of what an estimator's ``fit`` was given beside the features and targets."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.data import DataLoader, Dataset
 
 from torchdual.errors import InputError
-from torchdual.estimators.agents import Assignment
-from torchdual.estimators.weights import Weighing
-from torchdual.rows.agreement import AgreedRows
 from torchdual.rows.arrays import as_matrix
-from torchdual.training.plan import Plan
+from torchdual.rows.columns import validation_features
+from torchdual.rows.rows import Rows
+from torchdual.text import listing
+from torchdual.training.options import RunOptions
+from torchdual.training.validation import Validation, is_by_agent
 
 
-class Training(NamedTuple):
-    """This site's checked rows, in the order in which they were given."""
-
-    X: Any
-    y: np.ndarray
-    weights: np.ndarray
-    offsets: np.ndarray | None
-    assignment: Assignment
-    owners_given: bool
-    weighing: Weighing = Weighing()
+def check_fit_options(names: Iterable[str]) -> None:
+    known = [field.name for field in fields(RunOptions)]
+    unknown = [name for name in names if name not in known]
+    if unknown:
+        raise InputError(
+            f"fit has no argument {listing(unknown)}: it takes those of torchdual.fit, and the others belong to the "
+            "estimator's constructor"
+        )
 
 
-class Agreement(NamedTuple):
-    """All that the sites have settled before they train.
+def check_validation(validation: Validation | None, rows: Rows) -> None:
+    """Refuse one ``(X, y)`` whose columns are not those of the training ``rows``, before anything is sent."""
+    if isinstance(validation, tuple | list) and not is_by_agent(validation):
+        validation_features(validation[0], rows.columns, rows.width)
 
-    Attributes:
-        starts_alike: whether all agents start from one model.
-        is_warm: whether any site starts from an earlier fit.
-    """
 
-    rows: Training
-    facts: AgreedRows
-    plan: Plan
-    starts_alike: bool
-    is_warm: bool
+def refuse_loader(X: object) -> None:
+    if isinstance(X, DataLoader | Dataset):
+        raise InputError(
+            f"an estimator takes X as an array or a data frame, not a {type(X).__name__}: give each agent's loader to "
+            "an objective, as in td.fit(td.DualFGM(td.Logistic(loaders), 'ring'))"
+        )
 
 
 def from_torch(array: Any) -> Any:

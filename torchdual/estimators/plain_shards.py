@@ -62,7 +62,7 @@ def as_data(model: Any, shards: SiteData | Sequence[Any], validation: Any) -> Si
 
 def _agents(model: Any, count: int) -> list[Any]:
     """Whose the shards are. That matters only if each agent has parameters of its own."""
-    if not getattr(model, "_has_own_parameters", False):
+    if not model._has_personal_parameters:
         return list(range(count))
     if len(model.agents_) != count:
         raise InputError(f"give one shard for each of the model's {len(model.agents_)} agents_, in their order")

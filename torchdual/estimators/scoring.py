@@ -66,15 +66,28 @@ def _as_trained(model: Any, rows: Rows, sites: Sites) -> Rows:
     return rows[rows.weights > 0] if cells.is_short((rows.weights == 0).sum(), sites) else rows
 
 
-def own_score(model: Any, rows: Rows) -> float | None:
-    """The estimator's score on ``rows``. None without rows."""
+def local_score(model: Any, rows: Rows) -> float | None:
+    """Return the estimator's score on ``rows`` alone, or None without rows."""
     with np.errstate(all="ignore"):
-        return _if_finite(model._own_score(_decide(model, rows), rows))
+        return _if_finite(model._family().local_score(_decide(model, rows), _as_scored(model, rows)))
 
 
 def _judge(model: Any, rows: Rows) -> Dialogue[dict[str, float | None]]:
-    figures = yield from model._judge(_decide(model, rows), rows)
+    figures = yield from model._family().pooled_scores(_decide(model, rows), _as_scored(model, rows))
     return {name: _if_finite(value) for name, value in figures.items()}
+
+
+def _as_scored(model: Any, rows: Rows) -> Rows:
+    """Return ``rows`` as a family scores them: each counted once, and with the numbers of classes for labels."""
+    if not model._family().weights_are_trials:
+        rows = replace(rows, weights=np.ones(len(rows)))
+    if not hasattr(model, "classes_"):
+        return rows
+    numbers = np.full(len(rows), -1)
+    is_known = np.isin(rows.y, model.classes_)
+    if is_known.any():
+        numbers[is_known] = np.searchsorted(model.classes_, rows.y[is_known])
+    return replace(rows, y=numbers)
 
 
 def _decide(model: Any, rows: Rows) -> np.ndarray:

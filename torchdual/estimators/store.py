@@ -14,8 +14,7 @@ from torchdual import storage
 from torchdual.errors import InputError
 from torchdual.estimators.base import DualEstimator
 from torchdual.estimators.drop_in import Amount
-from torchdual.estimators.inference import Inference
-from torchdual.estimators.own.estimator import FITTED
+from torchdual.fitting.inference.record import Inference
 from torchdual.graph import Graph
 from torchdual.network import Faults
 from torchdual.network.tally import Run
@@ -34,7 +33,9 @@ NUMBERS = (
     "C_",
     "l1_ratio_",
     "n_events_",
-    *FITTED,
+    "site_sd_",
+    "infinite_effects_",
+    "personal_penalty_",
 )
 LABELS = ("classes_", "agents_", "feature_names_in_")
 SPLITTERS = {kind.__name__: kind for kind in (KFold, StratifiedKFold)}
@@ -93,6 +94,8 @@ def save(model: DualEstimator, path: str | os.PathLike[str], *, metadata: Any = 
     """
     if type(model).__name__ not in _estimators():
         raise InputError(f"save takes an estimator of torchdual, such as DualRidge, not a {type(model).__name__}")
+    if getattr(model, "family", None) is not None:
+        raise InputError("save stores no code, and so no family of your own: pickle the model instead")
     check_is_fitted(model)
     result, graph = model.result_, model.graph_
     arrays = {name: getattr(model, name) for name in ARRAYS if hasattr(model, name)}
@@ -144,7 +147,7 @@ def load(path: str | os.PathLike[str]) -> DualEstimator:
     result.update(status=Status(result["status"]), history=[Record(**record) for record in result["history"]])
     model.result_ = Result(model=torch.from_numpy(arrays["model"]), **result)
     model.graph_, model.n_features_in_ = graph, model.coef_.shape[-1]
-    model._count_iterations()
+    model.n_iter_ = model._iterations()
     if spent := details.get("privacy"):
         model.privacy_ = Spent(**spent)
     model.metadata_ = details["metadata"]

@@ -214,14 +214,13 @@ SUMS_OF_STOPPING = {
 SUMS_OF_ESTIMATORS = {
     "folds:totals": "each fold's share of the rows, and for a Cox model its events and a bound on its objective",
     "folds:gradient at start": "the gradient at the start, which sets the largest L1 penalty",
-    "effects:fixed": "with fixed site effects: their mean over all rows, the number of sites with one class, and the "
-    "weight of those sites' rows",
+    "effects:fixed": "with fixed site effects: their mean over all rows, the weight of those rows, and the number "
+    "of sites whose effect is infinite. With cross-validation, the same for each fold and penalty",
     "effects:events": "with random site effects, the number of events",
     "personal:curvature": 'with `personal_penalty="auto"`, the mean curvature',
     "personal:losses": "each of its penalties' held-out loss",
     "hits and losses": "the totals behind a classifier's accuracy and loss",
     "targets": "the number or weight of the scored rows, and the sum of their targets",
-    "squares": "the squared errors, and the targets' squared deviations",
     "deviances": "the deviances of the model and of a constant one, or the totals behind them",
     "concordant pairs": "the totals behind a Cox model's concordance",
     "score tallies": "the totals behind any other score. For the AUC under masks those are two numbers: the pairs of "

@@ -36,6 +36,11 @@ class Traffic:
     def counts(self) -> dict[str, int]:
         return {name: count for name, count in vars(self).items() if not isinstance(count, list)}
 
+    def add(self, earlier: "Traffic") -> None:
+        """Count another run too, which came before this one."""
+        for name, count in earlier.counts().items():
+            setattr(self, name, getattr(self, name) + count)
+
 
 class Size(NamedTuple):
     """Of one message."""

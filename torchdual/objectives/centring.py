@@ -17,6 +17,9 @@ class Coordinates:
         """The same for gradients and multipliers."""
         return slopes
 
+    def slopes_to_working(self, slopes: Tensor) -> Tensor:
+        return slopes
+
 
 class Centred(Coordinates):
     """The weights stay, and each output's intercept becomes its score at the row ``centre``, less its ``level``."""
@@ -39,6 +42,12 @@ class Centred(Coordinates):
     def to_own(self, models: Tensor) -> Tensor:
         return self._shifted(models, -1)
 
-    def slopes_to_own(self, slopes: Tensor) -> Tensor:
+    def _shifted_slopes(self, slopes: Tensor, sign: float) -> Tensor:
         table = slopes.unflatten(-1, (len(self.levels), -1))
-        return torch.cat([table[..., :-1] + table[..., -1:] * self.centre, table[..., -1:]], -1).flatten(-2)
+        return torch.cat([table[..., :-1] + sign * table[..., -1:] * self.centre, table[..., -1:]], -1).flatten(-2)
+
+    def slopes_to_own(self, slopes: Tensor) -> Tensor:
+        return self._shifted_slopes(slopes, 1)
+
+    def slopes_to_working(self, slopes: Tensor) -> Tensor:
+        return self._shifted_slopes(slopes, -1)

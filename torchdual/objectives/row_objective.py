@@ -1,7 +1,8 @@
 """What all objectives that are a mean over rows share: the rows' weights, and the penalty."""
 
+import copy
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -45,6 +46,7 @@ class RowObjective(Objective):
     """
 
     penalized: Tensor
+    outputs: int
     row_weights: Tensor
 
     def __init__(self, rows: AgreedRows, l2: float, l1: float) -> None:
@@ -79,6 +81,29 @@ class RowObjective(Objective):
     def l1(self, weight: float) -> None:
         self._l1 = positive("l1", weight, or_zero=True)
         self._penalize(self.penalized)
+
+    def with_penalty(self, l2: float, l1: float) -> Self:
+        """Return the objective of the same rows with another penalty. The two share their ``models``."""
+        twin = self._shallow_copy()
+        twin._l2 = positive("l2", l2, or_zero=True)
+        twin._l1 = positive("l1", l1, or_zero=True)
+        twin._penalize(self.penalized)
+        return twin
+
+    def _shallow_copy(self) -> Self:
+        """Return a copy that shares all tensors with this objective until they are replaced."""
+        twin = copy.copy(self)
+        for store in ("_parameters", "_buffers", "_modules"):
+            vars(twin)[store] = dict(vars(self)[store])
+        return twin
+
+    def continue_from(self, previous: Self) -> None:
+        """Start where a fit of the same rows at another penalty has ended, and take over what it has computed."""
+        self.models.detach().copy_(previous.models.detach())
+
+    def unpack(self, models: Tensor) -> tuple[Tensor, Tensor]:
+        """Split ``(…, dim)`` models into ``(…, outputs, features)`` weights and ``(…, outputs)`` intercepts."""
+        raise NotImplementedError
 
     def _penalize(self, penalized: Tensor) -> None:
         """Give each agent an equal share of both penalties, on the parameters at which ``penalized`` is 1."""

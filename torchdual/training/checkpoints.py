@@ -1,6 +1,5 @@
 """A folder of checkpoints. Every site keeps its own files, so sites need not share a disk."""
 
-import json
 import os
 import secrets
 import time
@@ -19,12 +18,12 @@ from torchdual import storage
 from torchdual.errors import InputError
 from torchdual.network import Sites
 from torchdual.network.dialogue import Question
-from torchdual.network.settings import differences
-from torchdual.objectives import Objective
 from torchdual.optim import DecentralizedOptimizer
+from torchdual.training import identity
 from torchdual.training.result import Record
+from torchdual.training.search import Search
 
-FORMAT = 4
+FORMAT = 5
 
 _runs: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 """The run that each optimizer has written checkpoints for, so that fitting it again may go on in the same folder."""
@@ -111,7 +110,7 @@ class Checkpoints:
             self._written = self._confirmed
         self._confirmed, self.has_failed = self._written, False
 
-    def save(self, optimizer: DecentralizedOptimizer, progress: Progress) -> None:
+    def save(self, optimizer: DecentralizedOptimizer, progress: Progress, search: Search | None) -> None:
         """Write this step. A site that cannot does not end the run: it warns, and all keep their older checkpoints."""
         if (step := optimizer.steps) == self._written:
             return
@@ -121,8 +120,7 @@ class Checkpoints:
         contents = {
             "run": self._run,
             "first": not self._files().keys() - {step},
-            "identity": _identity(optimizer),
-            "signature": _signature(optimizer.objective),
+            **identity.describe(optimizer, search),
             "optimizer": state,
             "monitor": progress.rule,
             "seconds": progress.seconds,
@@ -144,7 +142,7 @@ class Checkpoints:
         for path in paths:
             path.unlink(missing_ok=True)
 
-    def restore(self, optimizer: DecentralizedOptimizer) -> Progress | None:
+    def restore(self, optimizer: DecentralizedOptimizer, search: Search | None) -> Progress | None:
         """Load the newest step that every site has whole. None if the run has to begin. Collective."""
         if not self._exist:
             return None
@@ -152,8 +150,11 @@ class Checkpoints:
         with sites.together(wait=False):
             files = self._files()
             whole = {step: saved for step, path in files.items() if (saved := self._read(path))}
-            for step, saved in whole.items():
-                _require_same_problem(optimizer, files[step], saved)
+            outdated = []
+            for step in list(whole):
+                if not identity.can_continue(optimizer, search, whole[step], files[step]):
+                    outdated.append(files.pop(step))
+                    del whole[step]
         # A crash during the very first checkpoint leaves it at some sites only. The start is then the one before.
         early = len(files) <= 1 and all(saved["first"] for saved in whole.values())
         own = {"early": early, "steps": [f"{step} {whole[step]['run']}" for step in whole]}
@@ -165,7 +166,10 @@ class Checkpoints:
         step = int(common[0].split()[0]) if common else -1
         if not common and any(offer["steps"] for offer in offers):
             warnings.warn("not every site has the run's first checkpoint, so the run begins again", stacklevel=2)
+        if outdated:
+            warnings.warn("the search has now ended at another value, so the last fit begins again", stacklevel=2)
         with sites.together():
+            self._remove(outdated)
             progress = self._load(optimizer, whole[step]) if common else None
             for damaged in files.keys() - whole.keys():
                 files[damaged].replace(files[damaged].with_suffix(".damaged"))
@@ -193,29 +197,6 @@ class Checkpoints:
         return _put_tensors_back(details, arrays)
 
 
-def _identity(optimizer: DecentralizedOptimizer) -> dict[str, Any]:
-    objective = optimizer.objective
-    layout = {"processes": optimizer.network.n_sites, "agents per process": objective.agents_per_site}
-    return json.loads(json.dumps({**objective.identity(), **layout, **optimizer.settings()}, default=str))
-
-
-def _require_same_problem(optimizer: DecentralizedOptimizer, path: Path, saved: dict[str, Any]) -> None:
-    found = differences(optimizer.comparable(saved["identity"]), _identity(optimizer))
-    if not (changed := [f"{name} is {there} there and {here} here" for name, there, here in found]):
-        then, now = saved["signature"], _signature(optimizer.objective)
-        # Another machine may add the same rows in another order.
-        eps = max(torch.finfo(now.dtype).eps, optimizer.objective.data_rounding)
-        slack = eps**0.7 * now.nan_to_num(0, 0, 0).abs().amax(2, keepdim=True)
-        same = (((then - now).abs() <= slack) | (then == now) | (then.isnan() & now.isnan())).flatten(1).all(1)
-        if not same.all():
-            changed = [f"the data of agent {optimizer.objective.first_agent + int(same.int().argmin())} differ"]
-    if changed:
-        raise InputError(
-            f"{path} belongs to another run: {'; '.join(changed)}. Repeat that run's data and settings, "
-            "or choose another folder"
-        )
-
-
 def _monitor_in_format_3(monitor: dict[str, Any], n_sites: int) -> dict[str, Any]:
     """Formats 1 and 2 had no checks on their way, and kept the trail among the other entries."""
     if "trail" in monitor:
@@ -224,19 +205,6 @@ def _monitor_in_format_3(monitor: dict[str, Any], n_sites: int) -> dict[str, Any
         monitor["own_gradient"] = monitor.pop("gradient") / n_sites
     trail = {name: monitor.pop(name) for name in ("origin_value", "point", "own_gradient", "value") if name in monitor}
     return {**monitor, "trail": trail, "pending": []}
-
-
-def _signature(objective: Objective) -> Tensor:
-    """``(n_agents, 2, ·)``: each local function's value and gradient at two fixed points.
-
-    Unlike a hash of the rows it exists for every objective, and does not depend on how the rows are stored or ordered.
-    """
-    wave = torch.arange(1, objective.dim + 1).to(objective.models).sin() / objective.dim
-    probes = []
-    for point in (torch.zeros_like(wave), wave):
-        slopes = [objective.gradient(point.expand_as(objective.models))] if objective.smooth else []
-        probes.append(torch.cat([objective(point)[:, None], *slopes], 1))
-    return torch.stack(probes, 1).cpu()
 
 
 def _nothing_in_common(folder: Path, offers: list[list[str]]) -> str:

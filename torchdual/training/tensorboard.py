@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from torchdual.graph import Graph
 from torchdual.graph.draw import draw_in_shades
 from torchdual.optim import DecentralizedOptimizer
-from torchdual.training.plan import Options
+from torchdual.training.options import RunOptions
 from torchdual.training.result import Record, Result
+from torchdual.training.search import Search
 
 CURVES = 8
 """The most agents whose own validation scores are drawn."""
@@ -51,7 +50,7 @@ _BEGUN: WeakKeyDictionary[DecentralizedOptimizer, dict[Path, Path]] = WeakKeyDic
 
 
 class TensorBoardLog:
-    def __init__(self, optimizer: DecentralizedOptimizer, options: Options) -> None:
+    def __init__(self, optimizer: DecentralizedOptimizer, options: RunOptions) -> None:
         self.optimizer, self.options, self.log_dir = optimizer, options, Path(options.log_dir or "")
 
     def __enter__(self) -> "TensorBoardLog":
@@ -108,10 +107,16 @@ class TensorBoardLog:
     def flush(self) -> None:
         self.writer.flush()
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result, search: Search | None) -> None:
+        """Write the settings and final figures, and the curves of the ``search`` that has led to this fit."""
         from torch.utils.tensorboard.summary import hparams
 
         settings = {**self.optimizer.settings(), **self.options.hparams, "graph": self.optimizer.graph.name}
+        if search:
+            settings |= search.hparams
+            for tag, curve in search.curves.items():
+                for place, value in enumerate(curve):
+                    self._write_scalars({tag: value}, place)
         settings |= {"tol": self.options.tol, "status": str(result.status)}
         plain = {key: value for key, value in settings.items() if isinstance(value, str | int | float)}
         names = ("objective", "total_rounds", "total_floats", "rounds", "floats_sent", "seconds")
@@ -136,18 +141,3 @@ def _picture(graph: Graph) -> Any:
     (image := draw_in_shades(graph)).save(png := io.BytesIO(), "PNG", compress_level=1)
     picture = Summary.Image(height=image.height, width=image.width, colorspace=3, encoded_image_string=png.getvalue())
     return Summary(value=[Summary.Value(tag="graph", image=picture)])
-
-
-def log_curve(
-    optimizer: DecentralizedOptimizer, tag: str, ratios: list[float], grid: np.ndarray, scores: np.ndarray
-) -> None:
-    """``(ratios, penalties)`` scores against the penalties' places, beside the penalties, in the optimizer's run."""
-    from torch.utils.tensorboard import SummaryWriter
-
-    (folder,) = _BEGUN[optimizer].values()
-    with SummaryWriter(os.fspath(folder)) as writer:
-        for ratio, penalties, own in zip(ratios, grid, scores, strict=True):
-            suffix = f"/l1_ratio={ratio:g}" if len(ratios) > 1 else ""
-            for place, (penalty, score) in enumerate(zip(penalties, own, strict=True)):
-                writer.add_scalar(tag + suffix, score, place)
-                writer.add_scalar(f"cross_validation/penalty{suffix}", penalty, place)

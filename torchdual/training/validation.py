@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchdual.errors import InputError
 from torchdual.objectives import Objective
 from torchdual.objectives.linear.objective import RESOLVED, LinearObjective
-from torchdual.objectives.personal.objective import OwnParameters
+from torchdual.objectives.personal.objective import PersonalParameters
 from torchdual.rows.columns import validation_features
 from torchdual.rows.loaders import is_loader, read_validation
 from torchdual.text import counted
@@ -45,8 +45,8 @@ def scorer(objective: Objective, validation: Validation | None) -> Scorer:
 
     def each(model: Tensor) -> dict[str, float]:
         models = (
-            objective.own_models(model)
-            if isinstance(objective, OwnParameters)
+            objective.agent_models(model)
+            if isinstance(objective, PersonalParameters)
             else model.expand(objective.n_agents, -1)
         )
         return _over_agents({agent: own(models[agent - objective.first_agent]) for agent, own in scorers.items()})

@@ -1,6 +1,5 @@
 """Linear models with a loss on each row. They give their own derivatives, which is many times faster than autograd."""
 
-import copy
 import math
 from typing import Any, Self
 
@@ -136,12 +135,14 @@ class LinearObjective(LinearPasses):
         self._set_moments(pool(torch.cat([means, squares])).view(2, -1))
 
     def _twin(self) -> Self:
-        """Return a copy that shares all tensors with this objective until they are replaced."""
-        twin = copy.copy(self)
+        """Return a copy that shares all tensors with this objective until they are replaced, and caches nothing."""
+        twin = self._shallow_copy()
         twin.cache = NoCache()
-        for store in ("_parameters", "_buffers", "_modules"):
-            vars(twin)[store] = dict(vars(self)[store])
         return twin
+
+    def continue_from(self, previous: Self) -> None:
+        super().continue_from(previous)
+        self._row_bound = previous._row_bound
 
     def reweighted(self, factors: Tensor, sites: Sites) -> Self:
         """Return an objective of the same rows, whose shares of the mean are times ``(slots, 1)`` ``factors``.

@@ -11,25 +11,25 @@ from torchdual.objectives.linear.duality import complete_gap
 from torchdual.objectives.quadratic import Quadratic
 
 if TYPE_CHECKING:
-    from torchdual.objectives.personal.objective import OwnParameters, Solution
+    from torchdual.objectives.personal.objective import PersonalParameters, Solution
 
 
-class OwnDuality(GapBound):
+class PersonalDuality(GapBound):
     """``RowDuality`` for the whole problem, in the shared parameters and in all agents' own.
 
     The multipliers are those that a Newton step in all of them predicts. An agent's own parameters add the gap of their
     penalty, or without one the step has made its multipliers sum to zero. So the proof also covers an inexact solve.
     """
 
-    def __init__(self, objective: "OwnParameters") -> None:
+    def __init__(self, objective: "PersonalParameters") -> None:
         self.objective, self.losses, self.loss = objective, objective.losses, objective.losses.loss
         self.nonnegative, self.ridge = self.loss.nonnegative, objective.l2
         self.may_lack_optimum = self.loss.never_zero and not (objective.l1 or objective.l2)
 
-    def _moves(self, solution: "Solution", move: Tensor, own: Tensor | float = 0.0) -> Tensor:
-        """How the scores change with a ``move`` of the shared parameters that the own ones follow, and with ``own``."""
+    def _moves(self, solution: "Solution", move: Tensor, personal: Tensor | float = 0.0) -> Tensor:
+        """Return how the scores change with a shared ``move`` that the agents follow, and a ``personal`` one."""
         move = move * self.objective.felt
-        return self.losses.moves(solution.added(move, solution.response(move) + own))
+        return self.losses.moves(solution.added(move, solution.response(move) + personal))
 
     def _multipliers(self, solution: "Solution", step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """All rows' scores and slopes, and the slopes' change along ``step``."""
@@ -44,10 +44,10 @@ class OwnDuality(GapBound):
         pulls, unbounded = self.losses.pull_back(slopes + change), ~gaps.isfinite()
         gap, size = gaps[~unbounded].sum(), (weights * (slopes.square() + change.square())).sum()
         if objective.strength:
-            unbalanced = objective.strength * solution.own + pulls[:, -objective.n_own :]
+            unbalanced = objective.strength * solution.personal + pulls[:, -objective.n_personal :]
             gap = gap + unbalanced.square().sum() / (2 * objective.strength)
         tail = torch.stack([gap, unbounded.sum().to(size), size])
-        return torch.cat([(pulls * objective.felt + objective.tilt).sum(0), tail])
+        return torch.cat([(pulls * objective.felt + objective.tangent.slopes).sum(0), tail])
 
     def from_terms(self, model: Quadratic, terms: Tensor) -> float:
         by_rows, unbounded, size = terms[-3:].tolist()
@@ -55,14 +55,16 @@ class OwnDuality(GapBound):
         return math.inf if unbounded else complete_gap(self.objective, model, terms[:-3], by_rows, noise, 0.0)
 
     def lacks_optimum(self, model: Quadratic, pool: Pool) -> bool:
-        """The two tests of ``RowDuality.lacks_optimum``, on moves that the own parameters follow."""
+        """The two tests of ``RowDuality.lacks_optimum``, on moves that the personal parameters follow."""
         objective, losses, coupled = self.objective, self.losses, self.losses.couples_scores
         targets, weights, can_vanish = losses.targets, losses.row_weights, self.loss.can_vanish(losses.targets)
         _, slopes, change = self._multipliers(solution := objective.solve(model.point), model.step)
         dying = (weights * change.abs())[can_vanish & (change * slopes < -0.5 * slopes.square())]
         scores = self._moves(solution, model.point)
-        own = solution.eliminated(losses.pull_back(scores - coupled * scores.mean(1, keepdim=True))) * objective.felt
-        totals = pool(torch.cat([own.sum(0), dying.sum()[None]]))
+        personal = (
+            solution.eliminated(losses.pull_back(scores - coupled * scores.mean(1, keepdim=True))) * objective.felt
+        )
+        totals = pool(torch.cat([personal.sum(0), dying.sum()[None]]))
         if totals[-1] > 1e-6 * abs(model.descent(model.step)):
             return True
         moves = self._moves(solution, model.solve(totals[:-1]))

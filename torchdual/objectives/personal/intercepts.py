@@ -9,13 +9,13 @@ from torchdual.objectives.base import Objective
 from torchdual.objectives.centring import Coordinates
 from torchdual.objectives.gaps import Pool
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.personal.objective import Derivatives, OwnParameters, Solution
+from torchdual.objectives.personal.objective import Derivatives, PersonalParameters, Solution, Tangent
 
 CONSTANT = 1e-13
 """The variance, over the mean square, up to which a column counts as constant within an agent's rows."""
 
 
-class OwnIntercepts(OwnParameters):
+class SiteIntercepts(PersonalParameters):
     """``v`` adds to the intercept of a model with one score a row. A ``strength`` of 0 gives fixed effects.
 
     Those undo any change of the shared intercept, which therefore stays where it starts.
@@ -25,12 +25,15 @@ class OwnIntercepts(OwnParameters):
             agent's loss is zero whatever the shared model, so its rows get no weight.
     """
 
-    n_own, sums_hessians = 1, True
+    n_personal = 1
+    sums_hessians = True
+    stored_name = "OwnIntercepts"
 
-    def __init__(self, shared: LinearObjective, strength: float) -> None:
-        blocks, weights = shared.rows.blocks, shared.row_weights
+    def __init__(self, shared: LinearObjective, strength: float, tangent: Tangent | None = None) -> None:
+        blocks = shared.rows.blocks
         unbounded = _unbounded(shared) * (strength == 0)
-        super().__init__(shared, strength, (unbounded == 0)[blocks.owner].repeat_interleave(blocks.size)[:, None])
+        is_counted = (unbounded == 0)[blocks.owner].repeat_interleave(blocks.size)[:, None]
+        super().__init__(shared, strength, is_counted, tangent)
         self.unbounded = unbounded
         if not strength:
             weights = self.losses.row_weights
@@ -45,8 +48,8 @@ class OwnIntercepts(OwnParameters):
     def _derivatives(self, x: Tensor) -> Derivatives:
         losses, loss, scores = self.losses, self.losses.loss, self.losses.scores(x)
 
-        def derivatives(own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            moved = scores + self.by_slot(own)
+        def derivatives(personal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            moved = scores + self.by_slot(personal)
             values, slopes, curvatures = (
                 losses.rows.blocks.total(
                     torch.where(losses.row_weights > 0, measure(moved, losses.targets) * losses.row_weights, 0.0)
@@ -57,8 +60,8 @@ class OwnIntercepts(OwnParameters):
 
         return derivatives
 
-    def _cross(self, x: Tensor, own: Tensor, hessians: Tensor) -> Tensor:
-        scores = self.losses.scores(x) + self.by_slot(own)
+    def _cross(self, x: Tensor, personal: Tensor, hessians: Tensor) -> Tensor:
+        scores = self.losses.scores(x) + self.by_slot(personal)
         return self.losses.pull_back(self.losses.loss.curvature(scores, self.losses.targets))[:, None]
 
     def _lost(self, x: Tensor) -> tuple[Solution, Tensor]:
@@ -81,17 +84,19 @@ class OwnIntercepts(OwnParameters):
         diagonals = self.losses.hessian_diagonal(solution.models) - lost.square()
         return diagonals.clamp_min(0) * self.felt + self.l2_weights
 
-    def own_models(self, point: Tensor) -> Tensor:
-        models = super().own_models(point)
-        models[:, -1] = torch.where(self.unbounded == 0, models[:, -1], self.unbounded * math.inf)
-        return models
+    def deviations(self, point: Tensor) -> Tensor:
+        unbounded = self.unbounded[:, None]
+        return torch.where(unbounded == 0, super().deviations(point), unbounded * math.inf)
 
     def centred(self, ratio: float, pool: Pool) -> tuple[Objective, Coordinates]:
         shared, coordinates = self.shared.centred(ratio, pool)
         if shared is self.shared:
             return self, coordinates
         assert isinstance(shared, LinearObjective)
-        twin = OwnIntercepts(shared, self.strength)
+        tangent = Tangent(
+            coordinates.slopes_to_working(self.tangent.slopes), coordinates.to_working(self.tangent.anchor)
+        )
+        twin = SiteIntercepts(shared, self.strength, tangent)
         twin.models.detach().copy_(coordinates.to_working(self.models.detach()))
         return twin, coordinates
 

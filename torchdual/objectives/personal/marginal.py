@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdual.network.wire import Message
 from torchdual.objectives.linear.families import HalfDeviance
 from torchdual.objectives.linear.losses import Sigmoid
-from torchdual.objectives.personal.intercepts import OwnIntercepts
+from torchdual.objectives.personal.intercepts import SiteIntercepts
 
 FLAT = 1e-11
 """The eigenvalue of a matrix with a unit diagonal below which columns count as collinear."""
@@ -44,11 +44,12 @@ def whitening(matrix: Tensor) -> tuple[Tensor, Tensor]:
 class Criterion:
     """``part`` is what a site adds to a sum, and ``expand`` what the root makes of the totals."""
 
-    def __init__(self, objective: OwnIntercepts) -> None:
+    def __init__(self, objective: SiteIntercepts) -> None:
         self.objective, self.losses, self.n = objective, objective.losses, objective.total_weight
 
-    def set_variance(self, s: float) -> None:
-        self.objective.strength = 1 / (self.n * max(s, 1e-30))
+    def strength(self, s: float) -> float:
+        """Return the weight of the intercepts' penalty, beside the mean loss, that stands for the variance ``s``."""
+        return 1 / (self.n * max(s, 1e-30))
 
     def part(self, point: Tensor, s: float) -> Message:
         raise NotImplementedError
@@ -56,9 +57,9 @@ class Criterion:
     def expand(self, totals: Message, point: Tensor) -> Expansion:
         raise NotImplementedError
 
-    def tilt(self, point: Tensor, s: float) -> Tensor:
+    def slopes(self, point: Tensor, s: float) -> Tensor:
         """``(n_agents, dim)``: the slopes of what the criterion adds to the objective, which is a mean loss."""
-        return torch.zeros_like(self.objective.tilt)
+        return torch.zeros_like(self.objective.models)
 
 
 class Restricted(Criterion):
@@ -118,8 +119,8 @@ class Laplace(Criterion):
 
     def _rows(self, point: Tensor, s: float) -> tuple[Tensor, ...]:
         """The agents' models at their modes, and the loss's second to fourth derivatives in each row's score."""
-        self.set_variance(s)
-        losses, models = self.losses, self.objective.own_models(point)
+        losses = self.losses
+        models = self.objective.with_strength(self.strength(s)).agent_models(point)
         scores = losses.scores(models)
         second = losses.loss.curvature(scores, losses.targets)
         if isinstance(losses.loss, HalfDeviance):
@@ -169,7 +170,7 @@ class Laplace(Criterion):
         value = float(totals["value"] + ridge @ point.square() / 2)
         return Expansion(value, totals["gradient"] + ridge * point, (hessian + hessian.T) / 2 + ridge.diag())
 
-    def tilt(self, point: Tensor, s: float) -> Tensor:
+    def slopes(self, point: Tensor, s: float) -> Tensor:
         (m2, W), (m3, T) = map(self._sums, self._rows(point, s)[1:3])
         D = 1 + s * W
         return (s * (m3 - s * T / D * m2) / (2 * D * self.n))[:, :-1]

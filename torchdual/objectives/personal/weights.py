@@ -5,32 +5,34 @@ from torch import Tensor
 
 from torchdual.errors import InputError
 from torchdual.objectives.linear.objective import LinearObjective
-from torchdual.objectives.personal.objective import Derivatives, OwnParameters
+from torchdual.objectives.personal.objective import Derivatives, PersonalParameters
 
 MOST_ENTRIES = 5e7
 """In the Hessians of one site's agents. About ten copies are held at once, which makes 4 GB."""
 
 
-class OwnWeights(OwnParameters):
+class PersonalWeights(PersonalParameters):
     """``v`` adds to the whole model. Columns are not centred, because that would change what ``‖v‖²`` means."""
 
-    def __init__(self, shared: LinearObjective, strength: float, factors: Tensor | None = None) -> None:
-        super().__init__(shared, strength, factors)
-        self.n_own, self._constant_hessians = self.dim, None
-        if (agents := max(self.agents_per_site)) * self.dim**2 > MOST_ENTRIES:
+    stored_name = "OwnWeights"
+
+    def __init__(self, shared: LinearObjective, strength: float) -> None:
+        super().__init__(shared, strength)
+        self.n_personal = self.dim
+        agents = max(self.agents_per_site)
+        if agents * self.dim**2 > MOST_ENTRIES:
             raise InputError(
                 f"personal models of {self.dim:,} parameters need a Hessian for each of {agents:,} agents, which takes "
                 "too much memory: use fewer features, or give each agent only an intercept with `site_effects=`"
             )
-        if self.quadratic:
-            self._constant_hessians = self.losses.hessian(torch.zeros_like(self.models))
 
     def _derivatives(self, x: Tensor) -> Derivatives:
-        if (hessians := self._constant_hessians) is None:
-            return lambda own: self.losses.derivatives(x + own, pooled=False)
-        return lambda own: (*self.losses.value_and_gradient(x + own), hessians)
+        if not self.quadratic:
+            return lambda personal: self.losses.derivatives(x + personal, pooled=False)
+        hessians = self.losses.cache("constant hessians", None, lambda: self.losses.hessian(torch.zeros_like(x)))
+        return lambda personal: (*self.losses.value_and_gradient(x + personal), hessians)
 
-    def _cross(self, x: Tensor, own: Tensor, hessians: Tensor) -> Tensor:
+    def _cross(self, x: Tensor, personal: Tensor, hessians: Tensor) -> Tensor:
         return hessians
 
     def hessian(self, x: Tensor) -> Tensor:

@@ -1,27 +1,20 @@
-"""``--site-effects`` and ``--personal-penalty``: from the flags to the estimator, and what is said of the result."""
+"""``--site-effects`` and ``--personal-penalty``: what is said of the result, and how it is saved and used."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchdual.data.site_data import SiteData
 from torchdual.errors import InputError
-from torchdual.estimators.own.estimator import Personalizable
+from torchdual.estimators.metadata import agent_names
+from torchdual.model.combinations import Request, conflict_in
 from torchdual.network import Sites
 from torchdual.text import counted, listing
 
 FLAGS = {"site_effects": "--site-effects", "personal_penalty": "--personal-penalty"}
 AGENTS = ("agents_", "agent_coef_", "agent_intercept_")
-
-
-def settings(arguments: Namespace, name: str, kind: type) -> dict[str, Any]:
-    """The arguments for the estimator ``kind`` of ``--model name``."""
-    given = {key: getattr(arguments, key) for key in FLAGS if getattr(arguments, key) is not None}
-    if given and not issubclass(kind, Personalizable):
-        other = f"--model {name}" if arguments.cv is None else "--cv"
-        raise InputError(f"{FLAGS[next(iter(given))]} does not go with {other}: leave one out")
-    return given
 
 
 def doubts(arguments: Namespace, data: SiteData) -> list[str]:
@@ -38,9 +31,9 @@ def _are_real(arguments: Namespace, data: SiteData) -> bool:
 
 
 def describe(model: Any) -> list[str]:
-    if getattr(model, "site_effects", None) == "random":
+    if model.site_effects == "random":
         return [f"random site effects, with a standard deviation of {model.site_sd_:.4g}"]
-    if getattr(model, "site_effects", None) == "fixed":
+    if model.site_effects == "fixed":
         count = model.infinite_effects_
         return ["fixed site effects" + f", of which those of {counted(count, 'site')} are infinite" * bool(count)]
     if hasattr(model, "personal_penalty_"):
@@ -50,8 +43,9 @@ def describe(model: Any) -> list[str]:
 
 def reminder(arguments: Namespace, model: Any, data: SiteData) -> list[str]:
     """The line under a table that ignores which site a row is from, where it need not."""
-    could = isinstance(model, Personalizable) and getattr(model, "power", 0) in (0, 1) and model.fit_intercept
-    if not could or model.site_effects or len(np.atleast_2d(model.coef_)) > 1:
+    spec = model._spec()
+    with_effects = Request(replace(spec, site_effects="fixed"), outputs=len(np.atleast_2d(model.coef_)))
+    if spec.site_effects or conflict_in(with_effects):
         return []
     if data.graph.n_agents < 2 or not _are_real(arguments, data):
         return []
@@ -60,7 +54,7 @@ def reminder(arguments: Namespace, model: Any, data: SiteData) -> list[str]:
 
 def as_json(model: Any) -> dict[str, Any]:
     fitted = {name: getattr(model, f"{name}_", None) for name in ("site_sd", "infinite_effects", "personal_penalty")}
-    return {"site_effects": getattr(model, "site_effects", None), **fitted}
+    return {"site_effects": model.site_effects, **fitted}
 
 
 def gather_for_saving(model: Any, sites: Sites, writes: bool) -> None:
@@ -68,7 +62,7 @@ def gather_for_saving(model: Any, sites: Sites, writes: bool) -> None:
 
     The sites of a federation never do.
     """
-    if sites.size > 1 and not sites.names and getattr(model, "_has_own_parameters", False):
+    if sites.size > 1 and not sites.names and model._has_personal_parameters:
         # JSON has no infinity.
         own = [model.agents_.tolist(), *(getattr(model, name).astype(str).tolist() for name in AGENTS[1:])]
         for theirs in filter(None, sites.share(None if writes else own, name="command:personal models")):
@@ -78,11 +72,12 @@ def gather_for_saving(model: Any, sites: Sites, writes: bool) -> None:
 
 def agent_for(model: Any, name: str | None) -> tuple[Any, list[str]]:
     """The agent whose model ``torchdual predict --agent name`` uses, and a note if that is the shared one."""
-    if not getattr(model, "_has_own_parameters", False):
+    if not model._has_personal_parameters:
         if name is not None:
             raise InputError("--agent needs a model that was trained with --site-effects or --personal-penalty")
         return None, []
-    agents = dict(zip(model._agent_names(model.agents_), model.agents_.tolist(), strict=True))
+    names = agent_names(model)
+    agents = {names.get(agent, str(agent)): agent for agent in model.agents_.tolist()}
     if name is None:
         return None, [f"this is the shared model, for a new site; --agent picks the own one of {listing(agents)}"]
     if name not in agents:

@@ -35,9 +35,11 @@ class Weighing(NamedTuple):
 
 def agree_weights(weights: np.ndarray, sites: Sites) -> Dialogue[Weighing]:
     """One sum of three flags."""
-    live, least = weights[weights > 0], sites.guards.min_category_rows
-    if is_weighted := bool((live != 1).any()):
+    live = weights[weights > 0]
+    flags = [False, False, False]
+    if (live != 1).any():
+        least = sites.guards.min_category_rows
         unlike = len(live) - np.unique(live, return_counts=True)[1].max() if least > 1 else 0
-    own = [True, (live % 1).any(), 0 < unlike < least] if is_weighted else [False] * 3
-    weighted, fractional, short = (yield from total("run:weights", own)).tolist()
+        flags = [True, (live % 1).any(), 0 < unlike < least]
+    weighted, fractional, short = (yield from total("run:weights", flags)).tolist()
     return Weighing(weighted > 0, fractional == 0, short > 0)

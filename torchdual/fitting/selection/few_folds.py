@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchdual.errors import InputError
-from torchdual.estimators.folds import Fold
-from torchdual.estimators.inputs import Training
+from torchdual.fitting.agreement import Agreement
+from torchdual.fitting.selection.folds import Fold
 from torchdual.network import cells
 from torchdual.network.dialogue import Dialogue, Question, total
 from torchdual.rows import disclosure_guard
@@ -19,9 +19,12 @@ MOST_MERGED = 10
 """The most folds that are tried when those that were asked for are too small."""
 
 
-def guard_folds(folds: list[Fold], rows: Training, facts: AgreedRows) -> Dialogue[tuple[list[Fold], list[int]]]:
+def guard_folds(folds: list[Fold], agreement: Agreement) -> Dialogue[tuple[list[Fold], list[int]]]:
     """The most folds in which no class or set of rows is too small, and the columns that the search must do without."""
-    sites, order, live = facts.sites, np.argsort(rows.assignment.owners, kind="stable"), facts.data.weights > 0
+    facts = agreement.facts
+    sites = facts.sites
+    order = agreement.order
+    live = facts.data.weights > 0
 
     def parts(choice: list[Fold]) -> list[np.ndarray]:
         """The sets of rows whose totals can be found. A splitter may leave rows out of both parts of a fold."""
@@ -65,12 +68,12 @@ def _fewer_folds(folds: list[Fold], facts: AgreedRows, order: np.ndarray) -> Ite
     """Other folds, the best first: merged ones, and then ones that keep the rows of a rare class together."""
     for count in range(min(len(folds) - 1, MOST_MERGED), 1, -1):
         trained, scored = zip(*folds, strict=True)
-        yield [(np.min(trained[fold::count], 0), np.max(scored[fold::count], 0)) for fold in range(count)]
+        yield [Fold(np.min(trained[fold::count], 0), np.max(scored[fold::count], 0)) for fold in range(count)]
     for first in (facts.sites.rank, 0):
         for count in range(min(len(folds), MOST_MERGED), 1, -1):
             numbers = np.empty(len(order), int)
             numbers[order] = _deal_in_bundles(facts, count, first)
-            yield [(numbers != fold, numbers == fold) for fold in range(count)]
+            yield [Fold.holding_out(numbers == fold) for fold in range(count)]
 
 
 def _deal_in_bundles(facts: AgreedRows, count: int, first: int) -> np.ndarray:

@@ -8,27 +8,26 @@ from sklearn.utils import check_random_state
 from torchdual.checks import whole_number
 from torchdual.data.splits import deal
 from torchdual.errors import InputError
+from torchdual.fitting.options import Options
 from torchdual.graph import Graph, as_graph
+from torchdual.model.family import Family
 from torchdual.network import Sites
 from torchdual.network.dialogue import Dialogue, Question
 from torchdual.rows.arrays import as_matrix, distinct
+from torchdual.rows.rows import Rows
 from torchdual.text import listing
 
-
-class Assignment(NamedTuple):
-    graph: Graph
-    names: np.ndarray
-    """The owner of each node."""
-    n_own: int
-    """The nodes at this site."""
-    owners: np.ndarray
-    """Which of those has each row."""
-    sites: Sites
-    """Talking along the graph."""
+DEFAULT_AGENTS = 4
+"""How many agents a lone process deals its rows to, unless it is told."""
 
 
-class OwnAgents(NamedTuple):
-    """What a site knows by itself: its agents' names, which of them has each row, and any graph that it was given."""
+class LocalAgents(NamedTuple):
+    """What a site knows of its agents by itself.
+
+    Attributes:
+        owners: the number, among ``names``, of each row's agent.
+        graph: the graph, if the user has given one and not a name.
+    """
 
     names: np.ndarray
     owners: np.ndarray
@@ -36,32 +35,57 @@ class OwnAgents(NamedTuple):
     seed: int
 
 
-def own_agents(model: Any, sites: Sites, y: np.ndarray, agents: Any, default: int) -> OwnAgents:
-    """Follow the ``model``'s graph, number of agents and seed. Without them, a lone process has ``default`` agents."""
-    seed = model.random_state
-    seed = int(seed if isinstance(seed, int | np.integer) else check_random_state(seed).randint(2**31))
-    graph = None if isinstance(model.graph, str) else as_graph(model.graph, model.n_agents)
-    size = graph.n_agents if graph else model.n_agents
+class Placement(NamedTuple):
+    """All sites' agents on the graph.
+
+    Attributes:
+        names: the agent at each node.
+        sites: the sites, which now talk along the graph.
+    """
+
+    graph: Graph
+    names: np.ndarray
+    sites: Sites
+
+
+def local_agents(rows: Rows, family: Family, options: Options, sites: Sites) -> LocalAgents:
+    """Number this site's agents by the labels in ``rows.agents``, or deal the rows to them if that is None."""
+    seed = options.random_state
+    if not isinstance(seed, int | np.integer):
+        seed = check_random_state(seed).randint(2**31)
+    graph = None if isinstance(options.graph, str) else as_graph(options.graph, options.n_agents)
+    size = graph.n_agents if graph else options.n_agents
     nodes = None if size is None else sites.block(whole_number("n_agents", size))
-    if agents is not None:
-        return OwnAgents(*_owners(agents, len(y), nodes, graph.labels if graph else None, sites.size > 1), graph, seed)
-    names = np.array(nodes or (range(default) if sites.size == 1 else [sites.rank]))
-    names = np.array([sites.names[sites.rank]]) if sites.names and not nodes else names
-    return OwnAgents(names, deal(y, len(names) if model._deals_rows else 1, seed=seed), graph, seed)
+
+    if rows.agents is not None:
+        names, owners = _owners(rows.agents, len(rows), nodes, graph.labels if graph else None, sites.size > 1)
+        return LocalAgents(names, owners.astype(np.int32), graph, int(seed))
+    if nodes:
+        names = np.array(nodes)
+    elif sites.names:
+        names = np.array([sites.names[sites.rank]])
+    elif sites.size > 1 or family.agents_are_strata:
+        names = np.array([sites.rank])
+    else:
+        names = np.arange(DEFAULT_AGENTS)
+    owners = deal(rows.y, 1 if family.agents_are_strata else len(names), seed=int(seed))
+    return LocalAgents(names, owners.astype(np.int32), graph, int(seed))
 
 
-def agree_agents(model: Any, sites: Sites, own: OwnAgents) -> Dialogue[Assignment]:
+def agree_agents(local: LocalAgents, options: Options, sites: Sites) -> Dialogue[Placement]:
     """Learn all sites' agents, and link them."""
-    graph = own.graph
+    graph = local.graph
     settings = {"the graph's digest": graph and graph.fingerprint} if sites.size > 1 else {}
-    heard = (yield Question({"agents:seed": own.seed, "agents:names": own.names}, settings=settings)).words
-    lists = heard["agents:names"]
-    everyone = own.names if sites.size == 1 else np.array([name for theirs in lists for name in theirs])
-    counts = [len(theirs) for theirs in lists]
-    if graph is None and sites.transport.links is not None and model.graph == "ring":
+    answer = yield Question({"agents:seed": local.seed, "agents:names": local.names}, settings=settings)
+    names_by_site = answer.words["agents:names"]
+    names = local.names
+    if sites.size > 1:
+        names = np.array([name for theirs in names_by_site for name in theirs])
+    counts = [len(theirs) for theirs in names_by_site]
+    if graph is None and sites.transport.links is not None and options.graph == "ring":
         graph = _over_links(sites.transport.links, counts)
-    graph = graph or as_graph(model.graph, len(everyone), seed=heard["agents:seed"][0])
-    return Assignment(graph, everyone, len(own.names), own.owners, sites.along(graph, counts))
+    graph = graph or as_graph(options.graph, len(names), seed=answer.words["agents:seed"][0])
+    return Placement(graph, names, sites.along(graph, counts))
 
 
 def _over_links(links: Graph, counts: list[int]) -> Graph:

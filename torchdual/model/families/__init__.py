@@ -1,0 +1,1 @@
+"""The built-in families. Each holds all that is special to one loss."""
