@@ -55,19 +55,32 @@ class PersonalDuality(GapBound):
         return math.inf if unbounded else complete_gap(self.objective, model, terms[:-3], by_rows, noise, 0.0)
 
     def lacks_optimum(self, model: Quadratic, pool: Pool) -> bool:
-        """The two tests of ``RowDuality.lacks_optimum``, on moves that the personal parameters follow."""
-        objective, losses, coupled = self.objective, self.losses, self.losses.couples_scores
-        targets, weights, can_vanish = losses.targets, losses.row_weights, self.loss.can_vanish(losses.targets)
-        _, slopes, change = self._multipliers(solution := objective.solve(model.point), model.step)
+        """Take the two tests of ``RowDuality.lacks_optimum``, on shared moves that the personal parameters follow.
+
+        What is left of an agent's own solve is no such move: its parameters are penalised, or known to be finite.
+        """
+        losses = self.losses
+        targets = losses.targets
+        weights = losses.row_weights
+        can_vanish = self.loss.can_vanish(targets)
+        solution = self.objective.solve(model.point)
+        scores = losses.scores(solution.models)
+        slopes = self.loss.slope(scores, targets)
+        change = self.loss.curvature_operator(scores, targets)(self._moves(solution, model.step))
         dying = (weights * change.abs())[can_vanish & (change * slopes < -0.5 * slopes.square())]
-        scores = self._moves(solution, model.point)
-        personal = (
-            solution.eliminated(losses.pull_back(scores - coupled * scores.mean(1, keepdim=True))) * objective.felt
-        )
-        totals = pool(torch.cat([personal.sum(0), dying.sum()[None]]))
+
+        along_model = self._moves(solution, model.point)
+        along_model = along_model - losses.couples_scores * along_model.mean(1, keepdim=True)
+        pulls = solution.eliminated(losses.pull_back(along_model)) * self.objective.felt
+        totals = pool(torch.cat([pulls.sum(0), dying.sum()[None]]))
         if totals[-1] > 1e-6 * abs(model.descent(model.step)):
             return True
-        moves = self._moves(solution, model.solve(totals[:-1]))
-        moves = (moves - coupled * (moves * targets).sum(1, keepdim=True)).abs() * weights
+
+        direction = model.solve(totals[:-1])
+        if self.objective.strength:  # penalised parameters cannot follow it for ever
+            moves = losses.moves(direction)
+        else:
+            moves = self._moves(solution, direction)
+        moves = (moves - losses.couples_scores * (moves * targets).sum(1, keepdim=True)).abs() * weights
         felt, moved = pool(torch.stack([(moves * torch.where(can_vanish, slopes.abs(), 1.0)).sum(), moves.sum()]))
         return bool(felt < 1e-9 * moved)
