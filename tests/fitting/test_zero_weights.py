@@ -106,3 +106,11 @@ def test_they_give_a_site_nothing_to_train_on_alone():
     model = td.DualLogisticRegression().fit(X, y, WEIGHTS, agents=SITE)
     gains = td.gain_from_joining(model, shards, validation=(X, y))
     assert [gain.alone_status for gain in gains] == ["one_class", "converged", "converged", "converged", "no_rows"]
+
+
+def test_they_are_not_among_the_rows_that_a_table_has_used():
+    with pytest.warns(td.DataWarning, match=f"for {N_LIVE} rows"):
+        table = td.DualRidge(0).fit(X, NUMBERS, 6.0 * LIVE).summary()
+    assert table.attrs["rows_used"] == N_LIVE
+    grouped = td.DualBinomialRegressor(C=np.inf, site_effects="random").fit(X, COUNTS % 5 / 4, 4 * LIVE, agents=SITE)
+    assert grouped.summary().attrs["n_rows"] == N_LIVE

@@ -135,7 +135,7 @@ SUMS_OF_FILES = {
 }
 
 SUMS_OF_ROWS = {
-    "rows:count": "the number of rows",
+    "rows:count": "the number of rows whose weight is above zero",
     "rows:weight": "their weight",
     "rows:counted weight": "the weight of the rows that a module's loss counts",
     "rows:empty agents": "the number of agents that have no rows",

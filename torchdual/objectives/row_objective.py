@@ -41,7 +41,7 @@ class RowObjective(Objective):
         columns: the names of the features, if they have names.
         rows_per_agent: the number of rows of each of this site's agents.
         left_out: the features that the disclosure guard has replaced by zeros.
-        total_rows: the number of rows at all sites.
+        total_rows: the number of rows at all sites whose weight is above zero.
         total_weight: the sum of their weights.
     """
 

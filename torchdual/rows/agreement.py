@@ -71,7 +71,7 @@ class AgreedRows:
         sites: the sites that have agreed.
         agents_per_site: how many agents each of them has.
         total_weight: the sum of the weights of all rows.
-        total_rows: how many rows there are at all sites.
+        total_rows: how many rows at all sites have a weight above zero.
         empty_agents: how many agents at all sites have no row with a weight above zero.
         classes: the sorted labels of all sites, if the targets are labels.
         labels: the place of each of this site's rows among the ``classes``.
@@ -245,7 +245,7 @@ def _take_totals(data: Rows, names: Names, sites: Sites, needs: Needs) -> Dialog
     further = needs.sums(data) if needs.sums else {}
     sums = {
         "rows:weight": data.weights.sum(),
-        "rows:count": len(data),
+        "rows:count": np.count_nonzero(data.weights),
         "rows:empty agents": np.count_nonzero(data.agent_weights() == 0),
         "rows:class weights": class_weights,
         **{f"rows:{name}": part for name, part in further.items()},
