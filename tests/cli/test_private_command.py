@@ -153,5 +153,6 @@ def test_sites_of_a_federation_end_with_one_model_and_send_no_words_of_their_row
         assert list(pool.map(site, "abc")) == [0, 0, 0]
     np.testing.assert_array_equal(td.load("a").coef_, td.load("c").coef_)
     sent = map(json.loads, Path("a.log").read_text().splitlines())
-    assert {word for line in sent for word in line.get("text", ())} == {"key", "jobs done", "least rows"}
+    words = {word for line in sent for word in line.get("text", ())}
+    assert words == {"key", "jobs done", "least rows", "settings digest"}
     assert Path("b.ledger").read_text().count("\n") == 1

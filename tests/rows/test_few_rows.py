@@ -17,7 +17,7 @@ from torch import nn
 import torchdual as td
 from tests.curious import CURIOUS, federated, is_among, square
 from tests.tables import dense, patients, write
-from torchdual.network import Network
+from torchdual.fitting.selection import cross_validation
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdual.DataWarning")
 N = 40
@@ -182,14 +182,15 @@ def test_a_lone_event_gives_no_row_away():
 
 def fold_hessians(monkeypatch, X, y, owner, cv, least):
     """The fitted model, and each fold's sum of ``x xᵀ`` over its foreign rows, as the curious site can find it."""
-    folds, search = {}, td.estimators.cross_validation.search
+    folds = {}
+    fit_folds = cross_validation._fit_folds
 
-    def noting(model, optimizer, network: Network, rows, own, *rest):
-        folds[network.rank] = [scored > 0 for _, scored in own]
-        return search(model, optimizer, network, rows, own, *rest)
+    def noting(problem, grid, folding, drawn, *rest):
+        folds[problem.mean_loss.sites.rank] = [fold.scored > 0 for fold in drawn]
+        return fit_folds(problem, grid, folding, drawn, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(td.estimators.cross_validation, "search", noting)
+        patch.setattr(cross_validation, "_fit_folds", noting)
         fits, seen = federated(lambda k, _: td.DualRidgeCV([1e-12], cv=cv).fit(X[k == owner], y[k == owner]), least)
     trained = [square(step.totals["curvature"]) for step in seen.steps[: len(folds[CURIOUS])]]
     sizes = sum(np.sum(own, 1) for own in folds.values())

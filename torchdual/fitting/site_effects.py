@@ -24,8 +24,3 @@ def typical_effects(effects: Tensor, sizes: Tensor, network: Network) -> tuple[T
     parts = torch.stack([weighted.sum(-1), sizes.sum(-1), is_infinite.sum(-1).to(sizes)])
     total, size, count = network.pool(parts, name="effects:fixed")
     return total / size, count.round()
-
-
-def finite(effects: Tensor) -> Tensor:
-    """Return ``effects`` with ``CERTAIN`` in place of infinity."""
-    return effects.nan_to_num(posinf=CERTAIN, neginf=-CERTAIN)

@@ -18,7 +18,7 @@ from torchdual.fitting.selection.few_folds import guard_folds
 from torchdual.fitting.selection.folds import Fold, draw_folds
 from torchdual.fitting.selection.selection import Choice, Selection
 from torchdual.fitting.selection.trials import Trial, follow_paths, search_optimizer
-from torchdual.fitting.site_effects import finite, typical_effects
+from torchdual.fitting.site_effects import CERTAIN, typical_effects
 from torchdual.model.folding import Folding
 from torchdual.model.metrics import Case, Metric
 from torchdual.model.penalty import PenaltyGrid
@@ -163,7 +163,9 @@ def _with_an_effect_for_every_agent(trials: Trials, folding: Folding, folds: lis
     sizes = torch.stack([fold_sizes[fold] for fold, _, _ in trials])
     effects = torch.stack([trial.deviations[:, 0] for trial in trials.values() if trial.deviations is not None])
     typical, _ = typical_effects(effects, sizes, network)
-    effects = finite(torch.where(sizes > 0, effects, typical[:, None]))
+    typical = typical.nan_to_num(0.0)[:, None]
+    from_typical = torch.where(sizes > 0, effects - typical, 0.0)
+    effects = typical + from_typical.nan_to_num(posinf=CERTAIN, neginf=-CERTAIN)
     return {key: Trial(trials[key].model, row[:, None]) for key, row in zip(trials, effects, strict=True)}
 
 
