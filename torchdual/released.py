@@ -13,6 +13,7 @@ MOVED: dict[str, dict[str, str]] = {
     "torchdual.estimators.inference": {"Inference": "torchdual.fitting.inference.record.Inference"},
     "torchdual.estimators.own": {},
     "torchdual.estimators.own.estimator": {"Personalizable": "torchdual.estimators.base.DualEstimator"},
+    "torchdual.network.tally": {"Run": "torchdual.network.sent.Sent"},
 }
 """For each module that is gone, where its names are now."""
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 from torchdual.text import printable
 
 if TYPE_CHECKING:
-    from torchdual.network.tally import Run
+    from torchdual.network.sent import Sent
     from torchdual.training import Result
 
 CONVERGED, FAILURE, BAD_INPUT, STOPPED_SHORT = 0, 1, 2, 3
@@ -34,7 +34,7 @@ def describe(result: "Result", simulated: bool = True) -> str:
     )
 
 
-def describe_run(run: "Run") -> str:
+def describe_run(run: "Sent") -> str:
     return f"the sites took {run.trips:,} trips and sent {run.bytes:,} bytes, for all that this command did"
 
 

@@ -17,7 +17,7 @@ from torchdual.estimators.drop_in import Amount
 from torchdual.fitting.inference.record import Inference
 from torchdual.graph import Graph
 from torchdual.network import Faults
-from torchdual.network.tally import Run
+from torchdual.network.sent import Sent
 from torchdual.privacy.settings import Privacy, Spent
 from torchdual.training import Record, Result, Status
 
@@ -143,7 +143,7 @@ def load(path: str | os.PathLike[str]) -> DualEstimator:
     for name, labels in details["labels"].items():
         setattr(model, name, np.array(labels, dtype=object if name == "feature_names_in_" else None))
     result = details["result"]
-    result.update(run=Run(result.get("run", {})))  # format 3 added it
+    result.update(run=Sent(result.get("run", {})))  # format 3 added it
     result.update(status=Status(result["status"]), history=[Record(**record) for record in result["history"]])
     model.result_ = Result(model=torch.from_numpy(arrays["model"]), **result)
     model.graph_, model.n_features_in_ = graph, model.coef_.shape[-1]

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchdual.graph import Tree
-from torchdual.network.tally import Tally
+from torchdual.network.sent import Tally
 from torchdual.network.transport import Transport
 from torchdual.network.wire import Adder, from_bytes, to_bytes
 

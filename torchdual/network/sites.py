@@ -19,8 +19,8 @@ from torchdual.network.collectives import Operation, Rider
 from torchdual.network.dialogue import Answer, Dialogue, Question, alongside
 from torchdual.network.gate import UNNAMED, Kind, Outgoing
 from torchdual.network.guards import Guards
+from torchdual.network.sent import Tally
 from torchdual.network.settings import require_equal, to_json
-from torchdual.network.tally import Tally
 from torchdual.network.transport import Transport
 from torchdual.network.wire import Adder, Maximum, flatten, from_bytes, to_bytes, unflatten
 

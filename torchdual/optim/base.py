@@ -22,7 +22,7 @@ from torchdual.objectives import LocalModules, Objective
 from torchdual.objectives.base import Operator
 from torchdual.objectives.centring import Coordinates
 from torchdual.optim import formats
-from torchdual.optim.method import Iterate, Method, Problem, Start
+from torchdual.optim.method import Iterate, Method, NetworkProblem, Start
 from torchdual.optim.state import Findings, State
 from torchdual.threads import computing
 
@@ -165,9 +165,9 @@ class DecentralizedOptimizer(torch.optim.Optimizer):
         return self.method.pools_hessians
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> NetworkProblem:
         """The working objective, the network and the tolerance, which the method is given in each call."""
-        return Problem(self.working, self.network, self.tol)
+        return NetworkProblem(self.working, self.network, self.tol)
 
     @property
     def iterate(self) -> Iterate:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchdual.objectives.base import Operator
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.mixing import D, Mixing
 from torchdual.optim.state import DualState, Findings
 
@@ -49,23 +49,23 @@ class MixingMethod(Method[DualState]):
         # Other methods fix these three in their class. Here they depend on the mixing.
         vars(self).update(state_type=scheme.state_type, mixing=scheme.name, sums_values=scheme.sums_values)
 
-    def init(self, problem: Problem, start: Start) -> DualState:
+    def init(self, problem: NetworkProblem, start: Start) -> DualState:
         state = start.state(self.state_type)
         state.z = torch.zeros_like(start.models)
         self.scheme.start(state)
         state.z_ahead = state.z
         return state
 
-    def step(self, problem: Problem, state: DualState) -> tuple[DualState, Tensor]:
+    def step(self, problem: NetworkProblem, state: DualState) -> tuple[DualState, Tensor]:
         return state, dual_fgm_step(self.scheme, state)
 
-    def upcoming_rounds(self, problem: Problem, state: DualState | None) -> int:
+    def upcoming_rounds(self, problem: NetworkProblem, state: DualState | None) -> int:
         return self.scheme.upcoming_rounds(state)
 
     def findings(self, state: DualState) -> Findings | None:
         return self.scheme.findings(state)
 
-    def rough_solver(self, problem: Problem, state: DualState) -> Operator | None:
+    def rough_solver(self, problem: NetworkProblem, state: DualState) -> Operator | None:
         return self.scheme.rough_solver(state)
 
     def settings(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ S = TypeVar("S", bound=State)
 
 
 @dataclass(frozen=True)
-class Problem:
+class NetworkProblem:
     """What is to be minimized, over which network, and to which relative gap."""
 
     objective: Objective
@@ -69,11 +69,11 @@ class Method(Generic[S]):
     sums_values: ClassVar[bool] = False
     averages_models: ClassVar[bool] = False
 
-    def init(self, problem: Problem, start: Start) -> S:
+    def init(self, problem: NetworkProblem, start: Start) -> S:
         """Return the state before the first step."""
         raise NotImplementedError
 
-    def step(self, problem: Problem, state: S) -> tuple[S, Tensor]:
+    def step(self, problem: NetworkProblem, state: S) -> tuple[S, Tensor]:
         """Take one iteration, and return the state and the agents' models. It may change ``state`` in place."""
         raise NotImplementedError
 
@@ -82,15 +82,15 @@ class Method(Generic[S]):
         """Whether full Hessians travel anyway, so that the stopping rule may sum them."""
         return False
 
-    def upcoming_rounds(self, problem: Problem, state: S | None) -> int:
+    def upcoming_rounds(self, problem: NetworkProblem, state: S | None) -> int:
         """The rounds that the next step will take."""
         return 1
 
-    def lags(self, problem: Problem, state: S) -> bool:
+    def lags(self, problem: NetworkProblem, state: S) -> bool:
         """Whether the models have had fewer updates than ``state.step``, so that a further step would make up one."""
         return False
 
-    def duals(self, problem: Problem, state: S) -> Tensor | None:
+    def duals(self, problem: NetworkProblem, state: S) -> Tensor | None:
         """The multipliers of a dual method."""
         return state.z if isinstance(state, DualState) else None
 
@@ -106,7 +106,7 @@ class Method(Generic[S]):
         """Whether the models are probably optimal now, so that the stopping rule should not wait for its next check."""
         return False
 
-    def rough_solver(self, problem: Problem, state: S) -> Operator | None:
+    def rough_solver(self, problem: NetworkProblem, state: S) -> Operator | None:
         """A rough inverse of the pooled Hessian, from curvature that is shared anyway. Collective."""
         return None
 
@@ -124,7 +124,7 @@ class Iterate(NamedTuple):
         planned: whether a theorem has set the number of steps.
     """
 
-    problem: Problem
+    problem: NetworkProblem
     method: Method[Any]
     state: State | None
     counts: State

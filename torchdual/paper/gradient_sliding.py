@@ -12,7 +12,7 @@ from torchdual.errors import InputError
 from torchdual.objectives.row_objective import RowObjective
 from torchdual.optim.base import DecentralizedOptimizer
 from torchdual.optim.function_class import FunctionClass
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.state import UNSET, State
 from torchdual.paper import radii
 from torchdual.paper.objectives.nonsmooth import PiecewiseLinear
@@ -52,10 +52,10 @@ class SlidingMethod(Method[SlidingState]):
     def inner_steps(self, phase: int, k: int) -> int:
         return max(1, math.ceil(self.inner_rate(phase) * k**2))
 
-    def init(self, problem: Problem, start: Start) -> SlidingState:
+    def init(self, problem: NetworkProblem, start: Start) -> SlidingState:
         return start.state(SlidingState, average=torch.zeros_like(start.models))
 
-    def step(self, problem: Problem, state: SlidingState) -> tuple[SlidingState, Tensor]:
+    def step(self, problem: NetworkProblem, state: SlidingState) -> tuple[SlidingState, Tensor]:
         phase, done = divmod(state.step, self.phase_length)
         if done == 0:
             state.x = state.average
@@ -68,7 +68,7 @@ class SlidingMethod(Method[SlidingState]):
         return state, state.average
 
     def _slide(
-        self, problem: Problem, state: SlidingState, smooth_gradient: Tensor, beta: float, steps: int
+        self, problem: NetworkProblem, state: SlidingState, smooth_gradient: Tensor, beta: float, steps: int
     ) -> tuple[Tensor, Tensor]:
         """Subgradient steps on ``⟨smooth_gradient, u⟩ + h(u) + β/2 ‖u − x‖²``: the last iterate, and their mean."""
         u = mean = x = state.x

@@ -12,7 +12,7 @@ from torchdual.optim import DualFGM
 from torchdual.optim.dual_fgm import dual_fgm_step
 from torchdual.optim.local.fast_gradient import first_alpha, next_alpha
 from torchdual.optim.local.known_constants import ExactOracle, InnerFGM
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.mixing import Mixing
 from torchdual.optim.state import DualState
 from torchdual.paper.plan import OUTDATED, Plan
@@ -57,14 +57,14 @@ class Printed(Method[PrintedState]):
 
     state_type = PrintedState
 
-    def init(self, problem: Problem, start: Start) -> PrintedState:
+    def init(self, problem: NetworkProblem, start: Start) -> PrintedState:
         z = torch.zeros_like(start.models)
         return start.state(PrintedState, z=z, z_ahead=z, alpha=first_alpha(self.listing.q))
 
-    def step(self, problem: Problem, state: PrintedState) -> tuple[PrintedState, Tensor]:
+    def step(self, problem: NetworkProblem, state: PrintedState) -> tuple[PrintedState, Tensor]:
         return state, dual_fgm_step(PrintedMixing(self, problem), state)
 
-    def upcoming_rounds(self, problem: Problem, state: PrintedState | None) -> int:
+    def upcoming_rounds(self, problem: NetworkProblem, state: PrintedState | None) -> int:
         return self.gossip.rounds + self.oracle.rounds * (2 if self.is_last(state) else 1)
 
     def is_last(self, state: PrintedState | None) -> bool:
@@ -79,7 +79,7 @@ class PrintedMixing(Mixing[PrintedState]):
     """The lines of a printed algorithm's loop."""
 
     algorithm: Printed
-    problem: Problem
+    problem: NetworkProblem
 
     def respond(self, state: PrintedState, z: Tensor) -> Tensor:
         return self.algorithm.oracle(self.problem, state, z)

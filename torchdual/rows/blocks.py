@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 
-class Run:
+class BlockRange:
     """Blocks that follow each other. ``owner`` has the agent of each, counted from the first one's."""
 
     owner: Tensor
@@ -37,7 +37,7 @@ class Run:
         return per_block.new_zeros(self.n_agents).scatter_reduce_(0, self.owner.to(per_slot.device), per_block, "amax")
 
 
-class Blocks(nn.Module, Run):
+class Blocks(nn.Module, BlockRange):
     """Cuts each agent's rows into blocks of one size, so uneven shards batch with little padding.
 
     A *slot* is a place in a block. Padding slots have weight zero.
@@ -82,7 +82,7 @@ class Blocks(nn.Module, Run):
         return torch.from_numpy(padded)
 
 
-class Span(Run):
+class Span(BlockRange):
     """The blocks from ``start`` to ``stop``.
 
     Attributes:

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from torch import Tensor
 
-from torchdual.network.tally import Run
+from torchdual.network.sent import Sent
 
 
 class Status(StrEnum):
@@ -83,11 +83,11 @@ class Result:
     """The size of those numbers as they were sent."""
     covers: list[str] | None = None
     """In a federation, the sites whose rows the model was trained on."""
-    run: Run = field(default_factory=Run, compare=False)
+    run: Sent = field(default_factory=Sent, compare=False)
     """Every trip and byte between real sites in this call, whatever it was for."""
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"run": Run(), **state})  # earlier releases did not count it
+        vars(self).update({"run": Sent(), **state})  # earlier releases did not count it
 
     @property
     def converged(self) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdual.network.gossip import Metropolis
 from torchdual.optim.local.fast_gradient import next_alpha
 from torchdual.optim.local.known_constants import ExactOracle, InnerFGM
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.state import UNSET, DualState, State
 
 
@@ -41,12 +41,12 @@ class Primal(Method[PrimalState]):
 
     state_type = PrimalState
 
-    def init(self, problem: Problem, start: Start) -> PrimalState:
+    def init(self, problem: NetworkProblem, start: Start) -> PrimalState:
         return start.state(PrimalState, x=start.models, correction=torch.zeros_like(start.models))
 
 
 class ExtraMethod(Primal):
-    def step(self, problem: Problem, state: PrimalState) -> tuple[PrimalState, Tensor]:
+    def step(self, problem: NetworkProblem, state: PrimalState) -> tuple[PrimalState, Tensor]:
         x, pull = state.x, 4 / 3 * self.laplacian(state.x)
         state.x = x - pull - self.step_size * problem.gradient(state, x) - state.correction
         state.correction = state.correction + pull / 2
@@ -54,7 +54,7 @@ class ExtraMethod(Primal):
 
 
 class NidsMethod(Primal):
-    def step(self, problem: Problem, state: PrimalState) -> tuple[PrimalState, Tensor]:
+    def step(self, problem: NetworkProblem, state: PrimalState) -> tuple[PrimalState, Tensor]:
         trial = state.x - self.step_size * problem.gradient(state, state.x) - state.correction
         pull = self.laplacian(trial)
         state.x, state.correction = trial - pull, state.correction + pull
@@ -62,12 +62,12 @@ class NidsMethod(Primal):
 
 
 class GradientTracking(Primal):
-    def init(self, problem: Problem, start: Start) -> PrimalState:
+    def init(self, problem: NetworkProblem, start: Start) -> PrimalState:
         state = start.state(PrimalState, x=start.models)
         state.tracker = state.gradient = problem.gradient(state, state.x)
         return state
 
-    def step(self, problem: Problem, state: PrimalState) -> tuple[PrimalState, Tensor]:
+    def step(self, problem: NetworkProblem, state: PrimalState) -> tuple[PrimalState, Tensor]:
         x, tracker = self._mix(state.x, state.tracker)
         state.x = x - self.step_size * state.tracker
         self._track(problem, state, tracker, state.x)
@@ -79,7 +79,7 @@ class GradientTracking(Primal):
         return (message - self.laplacian(message)).chunk(len(parts), 1)
 
     @staticmethod
-    def _track(problem: Problem, state: PrimalState, mixed: Tensor, point: Tensor) -> None:
+    def _track(problem: NetworkProblem, state: PrimalState, mixed: Tensor, point: Tensor) -> None:
         """Update each agent's estimate of the mean gradient with the change in its own."""
         gradient = problem.gradient(state, point)
         state.tracker, state.gradient = mixed + gradient - state.gradient, gradient
@@ -93,12 +93,12 @@ class AcceleratedTracking(GradientTracking):
     strongly_convex: bool
     decay: float
 
-    def init(self, problem: Problem, start: Start) -> PrimalState:
+    def init(self, problem: NetworkProblem, start: Start) -> PrimalState:
         state = super().init(problem, start)
         state.y, state.v, state.alpha = state.x, state.x, math.sqrt(self.step_size * (self.curvature or 1.0))
         return state
 
-    def step(self, problem: Problem, state: PrimalState) -> tuple[PrimalState, Tensor]:
+    def step(self, problem: NetworkProblem, state: PrimalState) -> tuple[PrimalState, Tensor]:
         k, alpha, s = state.step, state.alpha, state.tracker
         eta = self.step_size / (k + 1) ** self.decay
         y, v, tracker = self._mix(state.y, state.v, s)
@@ -122,10 +122,10 @@ class DualAscentMethod(Method[DualState]):
 
     state_type = DualState
 
-    def init(self, problem: Problem, start: Start) -> DualState:
+    def init(self, problem: NetworkProblem, start: Start) -> DualState:
         return start.state(DualState, z=torch.zeros_like(start.models))
 
-    def step(self, problem: Problem, state: DualState) -> tuple[DualState, Tensor]:
+    def step(self, problem: NetworkProblem, state: DualState) -> tuple[DualState, Tensor]:
         x = self.oracle(problem, state, state.z)
         state.z = state.z - self.step_size * problem.network.laplacian(x, name="gossip:models")
         return state, x

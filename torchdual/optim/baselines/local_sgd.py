@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdual.objectives.base import Operator
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.state import UNSET, State
 
 
@@ -42,10 +42,10 @@ class LocalSGD(Method[LocalSGDState]):
 
     state_type, mixing, averages_models = LocalSGDState, "tree", True
 
-    def init(self, problem: Problem, start: Start) -> LocalSGDState:
+    def init(self, problem: NetworkProblem, start: Start) -> LocalSGDState:
         return start.state(LocalSGDState)
 
-    def step(self, problem: Problem, state: LocalSGDState) -> tuple[LocalSGDState, Tensor]:
+    def step(self, problem: NetworkProblem, state: LocalSGDState) -> tuple[LocalSGDState, Tensor]:
         weights, x = self._sample(problem, state), problem.objective.models.detach()
         y = x
         for gradient in self._gradients(problem, state, weights):
@@ -56,10 +56,10 @@ class LocalSGD(Method[LocalSGDState]):
     def average(self, state: LocalSGDState) -> Tensor | None:
         return state.model if len(state.model) else None
 
-    def upcoming_rounds(self, problem: Problem, state: LocalSGDState | None) -> int:
+    def upcoming_rounds(self, problem: NetworkProblem, state: LocalSGDState | None) -> int:
         return problem.network.sum_rounds
 
-    def _sample(self, problem: Problem, state: State) -> Tensor:
+    def _sample(self, problem: NetworkProblem, state: State) -> Tensor:
         """``(n_agents, 1)``: the share of all rows that each agent holds, or 0 if it sits this round out."""
         objective, n = problem.objective, problem.objective.total_agents
         places = np.random.default_rng([self.seed, state.step]).permutation(n)[problem.network.agents]
@@ -67,7 +67,9 @@ class LocalSGD(Method[LocalSGDState]):
         return (chosen * objective.sizes() / n)[:, None]
 
     @staticmethod
-    def _aggregate(problem: Problem, state: LocalSGDState, weights: Tensor, models: Tensor, *others: Tensor) -> Tensor:
+    def _aggregate(
+        problem: NetworkProblem, state: LocalSGDState, weights: Tensor, models: Tensor, *others: Tensor
+    ) -> Tensor:
         """In one sum, make the weighted mean of ``models`` the state's, and return the weighted sum of ``others``."""
         part = weights[:, 0] @ torch.cat([torch.ones_like(weights), models, *others], 1)
         totals = problem.network.mix(part, None, len(part), name="fedavg:models")
@@ -76,7 +78,7 @@ class LocalSGD(Method[LocalSGDState]):
             state.model = model / weight
         return rest
 
-    def _gradients(self, problem: Problem, state: State, weights: Tensor) -> Iterator[Operator]:
+    def _gradients(self, problem: NetworkProblem, state: State, weights: Tensor) -> Iterator[Operator]:
         """For each local step, the gradient of each chosen agent's mean loss on a batch, plus the whole penalty."""
         objective = problem.objective
 
@@ -90,7 +92,7 @@ class LocalSGD(Method[LocalSGDState]):
         batches = self._batches(problem, state, self.batch_size) if self.batch_size else repeat(None, self.local_steps)
         return (partial(gradient, batch) for batch in batches)
 
-    def _batches(self, problem: Problem, state: State, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def _batches(self, problem: NetworkProblem, state: State, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """The arguments of ``batch_gradient``. Agents go through their rows in an order that each pass draws anew."""
         counts, like = problem.objective.rows_per_agent, problem.objective.models
         rows = np.zeros((self.local_steps, len(counts), max(1, min(size, max(counts)))), int)
@@ -106,11 +108,11 @@ class LocalSGD(Method[LocalSGDState]):
 class ControlledSGD(LocalSGD):
     """A round of SCAFFOLD."""
 
-    def init(self, problem: Problem, start: Start) -> LocalSGDState:
+    def init(self, problem: NetworkProblem, start: Start) -> LocalSGDState:
         controls = torch.zeros_like(start.models)
         return start.state(LocalSGDState, controls=controls, control=controls[0].clone())
 
-    def step(self, problem: Problem, state: LocalSGDState) -> tuple[LocalSGDState, Tensor]:
+    def step(self, problem: NetworkProblem, state: LocalSGDState) -> tuple[LocalSGDState, Tensor]:
         weights, x = self._sample(problem, state), problem.objective.models.detach()
         y, controls = x, torch.zeros_like(x)
         for gradient in self._gradients(problem, state, weights):

@@ -15,7 +15,7 @@ from torchdual.linalg import cholesky, dot, solve_cholesky, solve_lower
 from torchdual.network import Network
 from torchdual.objectives import Objective
 from torchdual.objectives.base import Operator
-from torchdual.optim.method import Problem
+from torchdual.optim.method import NetworkProblem
 from torchdual.optim.state import CurvatureState
 
 FLOOR = 1e-9
@@ -160,7 +160,7 @@ class Curvature(NamedTuple):
     def form(self, objective: Objective, state: CurvatureState) -> Form:
         return self.kind(objective, state)
 
-    def prepare(self, problem: Problem, state: CurvatureState, x: Tensor) -> None:
+    def prepare(self, problem: NetworkProblem, state: CurvatureState, x: Tensor) -> None:
         self.kind(problem.objective, state).prepare(problem.network, x, self.memory_budget)
 
 

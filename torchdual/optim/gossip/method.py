@@ -16,7 +16,7 @@ from torchdual.optim.dual_fgm import dual_fgm_step
 from torchdual.optim.gossip.stages import ADAPTIVE_STAGES, Stages
 from torchdual.optim.gossip.state import GossipState
 from torchdual.optim.local.problem import Oracle
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.mixing import Mixing
 
 STAGE_LENGTH = 0.5
@@ -45,10 +45,10 @@ class StagedMethod(Method[GossipState]):
     def pools_hessians(self) -> bool:
         return self.curvature.is_full
 
-    def _stages(self, problem: Problem, state: GossipState) -> Stages:
+    def _stages(self, problem: NetworkProblem, state: GossipState) -> Stages:
         return Stages(problem, state, self.curvature, self.oracle, self.compression)
 
-    def upcoming_rounds(self, problem: Problem, state: GossipState | None) -> int:
+    def upcoming_rounds(self, problem: NetworkProblem, state: GossipState | None) -> int:
         """A step exchanges the models once. New weights take another exchange, and one more for each hop."""
         if state is None:
             # Weights may have to cross the whole graph to reach an agent without rows.
@@ -62,7 +62,7 @@ class StagedMethod(Method[GossipState]):
         has_taken_one_step = state.stage == 0 and state.stage_step == 1
         return state.starts_at_optimum and has_taken_one_step
 
-    def rough_solver(self, problem: Problem, state: GossipState) -> Operator | None:
+    def rough_solver(self, problem: NetworkProblem, state: GossipState) -> Operator | None:
         form = self.curvature.form(problem.objective, state)
         return form.pooled_solver(problem.network, state.hessians, state.floor)
 
@@ -73,13 +73,13 @@ class GossipMethod(StagedMethod):
     ``docs/method.md`` derives the constants and gives the argument for convergence.
     """
 
-    def init(self, problem: Problem, start: Start) -> GossipState:
+    def init(self, problem: NetworkProblem, start: Start) -> GossipState:
         state = start.state(GossipState, hurries=problem.network.may_be_late)
         self._stages(problem, state).start(start)
         state.z_ahead = state.z
         return state
 
-    def step(self, problem: Problem, state: GossipState) -> tuple[GossipState, Tensor]:
+    def step(self, problem: NetworkProblem, state: GossipState) -> tuple[GossipState, Tensor]:
         stages = self._stages(problem, state)
         if state.stage_step == 0:
             stages.open(state.x, stages.stiffness)
@@ -142,14 +142,14 @@ def _stage_length(state: GossipState, gap: float) -> int:
 class ADMMMethod(StagedMethod):
     """Over-relaxed ADMM, which moves the centre in every round. Its stages only say when an audit may be sent."""
 
-    def init(self, problem: Problem, start: Start) -> GossipState:
+    def init(self, problem: NetworkProblem, start: Start) -> GossipState:
         # Over-relaxation amplifies errors, so local solves are tighter, and no late model is guessed.
         state = start.state(GossipState, forcing=0.1)
         self._stages(problem, state).start(start)
         state.relaxed = state.x
         return state
 
-    def step(self, problem: Problem, state: GossipState) -> tuple[GossipState, Tensor]:
+    def step(self, problem: NetworkProblem, state: GossipState) -> tuple[GossipState, Tensor]:
         stages = self._stages(problem, state)
         if state.stage_step == 0:
             # With approximate weights the best penalty is the geometric mean of the curvatures that they misjudge.

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdual.optim.curvature.forms import Form
 from torchdual.optim.gossip.state import GossipState
 from torchdual.optim.local.problem import LocalProblem, Trial
-from torchdual.optim.method import Problem
+from torchdual.optim.method import NetworkProblem
 
 MOST_GRADIENTS = 60
 
@@ -43,7 +43,9 @@ class StageProblem(LocalProblem):
         local_form: the form of the agent's own Hessian, which is never sent and so may be richer.
     """
 
-    def __init__(self, problem: Problem, state: GossipState, form: Form, local_form: Form, linear: Tensor) -> None:
+    def __init__(
+        self, problem: NetworkProblem, state: GossipState, form: Form, local_form: Form, linear: Tensor
+    ) -> None:
         def weigh(x: Tensor) -> Tensor:
             return form.multiply(state.weight_sums, x)
 

@@ -13,7 +13,7 @@ from torchdual.optim.gossip.messages import CompressedMessages, Messages
 from torchdual.optim.gossip.stage_problem import StageProblem, factor, l1_pull
 from torchdual.optim.gossip.state import GossipState
 from torchdual.optim.local.problem import Oracle, solve_with
-from torchdual.optim.method import Problem, Start
+from torchdual.optim.method import NetworkProblem, Start
 from torchdual.optim.state import UNSET
 from torchdual.optim.warm_start import is_worse_than_zero
 
@@ -36,7 +36,7 @@ class Stages:
     """
 
     def __init__(
-        self, problem: Problem, state: GossipState, curvature: Curvature, oracle: Oracle, compression: int | None
+        self, problem: NetworkProblem, state: GossipState, curvature: Curvature, oracle: Oracle, compression: int | None
     ) -> None:
         self.problem = problem
         self.state = state

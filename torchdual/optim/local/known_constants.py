@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdual.network.gossip import Gossip
 from torchdual.objectives import Objective
 from torchdual.optim.local.fast_gradient import ConstantSteps, fast_gradient
-from torchdual.optim.method import Problem
+from torchdual.optim.method import NetworkProblem
 from torchdual.optim.state import State
 
 
@@ -26,7 +26,7 @@ class ExactOracle:
     def __reduce__(self) -> tuple[type, tuple[Objective, float | Tensor]]:
         return type(self), (self.objective, self.shift)  # the factors are made again
 
-    def __call__(self, problem: Problem, state: State, z: Tensor) -> Tensor:
+    def __call__(self, problem: NetworkProblem, state: State, z: Tensor) -> Tensor:
         return self.maximize(z)
 
 
@@ -56,7 +56,7 @@ class InnerFGM:
             return self.steps * self.gossip.rounds
         return 0
 
-    def __call__(self, problem: Problem, state: State, z: Tensor) -> Tensor:
+    def __call__(self, problem: NetworkProblem, state: State, z: Tensor) -> Tensor:
         shift = problem.objective.per_agent(self.shift)[:, None]
 
         def gradient(w: Tensor) -> Tensor:

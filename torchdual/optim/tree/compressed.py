@@ -15,7 +15,7 @@ from torchdual.network.meter import Size
 from torchdual.network.wire import flatten, unflatten
 from torchdual.objectives.quadratic import DenseQuadratic
 from torchdual.optim.compression import safe_bits, stiffened
-from torchdual.optim.method import Problem, Start
+from torchdual.optim.method import NetworkProblem, Start
 from torchdual.optim.state import UNSET
 from torchdual.optim.tree.method import LocalWork, TreeMethod
 from torchdual.optim.tree.root import Root
@@ -116,20 +116,20 @@ class CompressedTreeMethod(TreeMethod):
     root_type = _Root
     keeps_multipliers = True
 
-    def init(self, problem: Problem, start: Start) -> TreeState:
+    def init(self, problem: NetworkProblem, start: Start) -> TreeState:
         state: Any = super().init(problem, start)
         links, dim = problem.network.coded_links, len(state.point)
         state.link_roots = torch.eye(dim).to(state.point).repeat(links, 1, 1)
         state.link_gradients = state.point.new_zeros(links, dim)
         return state
 
-    def _sends_curvature(self, problem: Problem, state: TreeState) -> bool:
+    def _sends_curvature(self, problem: NetworkProblem, state: TreeState) -> bool:
         return True
 
-    def _sends_total_hessian(self, problem: Problem, state: TreeState) -> bool:
+    def _sends_total_hessian(self, problem: NetworkProblem, state: TreeState) -> bool:
         return False  # every agent rounds its own
 
-    def _sum(self, problem: Problem, state: Any, work: LocalWork) -> Answer:
+    def _sum(self, problem: NetworkProblem, state: Any, work: LocalWork) -> Answer:
         if state.phase == Phase.EXACT:
             return super()._sum(problem, state, work)
         answer = (self._closing_sum if state.phase == Phase.CLOSING else self._rounded_sum)(problem, state, work)
@@ -139,7 +139,7 @@ class CompressedTreeMethod(TreeMethod):
             state.link_roots = state.link_gradients = UNSET
         return answer
 
-    def _rounded_sum(self, problem: Problem, state: CompressedTreeState, work: LocalWork) -> Answer:
+    def _rounded_sum(self, problem: NetworkProblem, state: CompressedTreeState, work: LocalWork) -> Answer:
         objective, first, hessians = problem.objective, not state.sums, work.hessians
         form, scalars = self.curvature.form(objective, state), self._scalars(problem, state, work)
         if not len(hessians) and (first or not objective.quadratic):
@@ -160,7 +160,7 @@ class CompressedTreeMethod(TreeMethod):
             problem, problem.network.mix_coded(rows, coder, decide, _answer_size(problem), name="step:rounded")
         )
 
-    def _closing_sum(self, problem: Problem, state: CompressedTreeState, work: LocalWork) -> Answer:
+    def _closing_sum(self, problem: NetworkProblem, state: CompressedTreeState, work: LocalWork) -> Answer:
         objective, centre = problem.objective, problem.for_all(state.centre)
         multiply, units = (
             objective.hessian_operator(centre),
@@ -180,7 +180,7 @@ class CompressedTreeMethod(TreeMethod):
         )
 
 
-def _next_phase(problem: Problem, state: CompressedTreeState, decision: Decision) -> Phase:
+def _next_phase(problem: NetworkProblem, state: CompressedTreeState, decision: Decision) -> Phase:
     if not decision.accepted or state.sums >= MOST_ROUNDED_SUMS or state.closings >= MOST_CLOSING_SUMS:
         return Phase.EXACT
     is_near = not decision.solving and decision.estimate <= CLOSING_GAP * abs(decision.value)
@@ -192,19 +192,19 @@ def _next_phase(problem: Problem, state: CompressedTreeState, decision: Decision
 # What comes down. An L1 term needs exact zeros, and is the only cause of an imbalance.
 
 
-def _answer_size(problem: Problem) -> Size:
+def _answer_size(problem: NetworkProblem) -> Size:
     objective, dim = problem.objective, problem.objective.dim
     vectors = Size(dim, 4 * dim) if objective.l1_weights is None else Size.of(objective.models, 2 * dim)
     return Size(len(fields(Decision)) + vectors.floats, DECISION.size + vectors.bytes)
 
 
-def _write(problem: Problem, answer: Answer) -> Tensor:
+def _write(problem: NetworkProblem, answer: Answer) -> Tensor:
     vectors = answer.move.float() if problem.objective.l1_weights is None else torch.cat(answer[1:])
     head = torch.frombuffer(bytearray(DECISION.pack(*astuple(answer.decision))), dtype=torch.uint8)
     return torch.cat([head, quantizers.as_bytes(vectors)])
 
 
-def _read(problem: Problem, answer: Tensor) -> Answer:
+def _read(problem: NetworkProblem, answer: Tensor) -> Answer:
     decision, rest = (
         Decision(*DECISION.unpack(answer[: DECISION.size].numpy().tobytes())),
         answer[None, DECISION.size :],

@@ -18,7 +18,7 @@ from torchdual.network.wire import Message, unflatten
 from torchdual.objectives.base import Operator
 from torchdual.optim.curvature.forms import Curvature, Scalar, Triangular, least_weights, never_flat
 from torchdual.optim.local.problem import LocalProblem, Oracle, solve_with
-from torchdual.optim.method import Method, Problem, Start
+from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.state import UNSET, Findings
 from torchdual.optim.tree.root import LINE_SEARCH, Root, is_quick
 from torchdual.optim.tree.state import Answer, TreeState
@@ -83,7 +83,7 @@ class TreeMethod(Method[TreeState]):
         """Whether a step needs each agent's gradient by itself. If not, ``duals`` finds the multipliers when asked."""
         return self.oracle is not None
 
-    def init(self, problem: Problem, start: Start) -> TreeState:
+    def init(self, problem: NetworkProblem, start: Start) -> TreeState:
         point = start.models[0] if start.alike else problem.network.mean(start.models, name="start:models")
         typical = UNSET
         if not self.curvature.is_full:
@@ -100,7 +100,7 @@ class TreeMethod(Method[TreeState]):
         self.curvature.prepare(problem, state, problem.for_all(point))
         return state
 
-    def step(self, problem: Problem, state: TreeState) -> tuple[TreeState, Tensor]:
+    def step(self, problem: NetworkProblem, state: TreeState) -> tuple[TreeState, Tensor]:
         work = self._work(problem, state)
         answer = self._sum(problem, state, work)
         decision = answer.decision
@@ -125,7 +125,7 @@ class TreeMethod(Method[TreeState]):
             state.point = state.centre
         return state, problem.for_all(state.point)
 
-    def _multipliers(self, problem: Problem, state: TreeState, work: LocalWork) -> Tensor:
+    def _multipliers(self, problem: NetworkProblem, state: TreeState, work: LocalWork) -> Tensor:
         """Return ``zᵢ = gᵢ + Hᵢ (x̄ − c)``, less the imbalance that would keep their sum from zero."""
         if not self.keeps_multipliers:
             return UNSET
@@ -135,7 +135,7 @@ class TreeMethod(Method[TreeState]):
             z += form.multiply(work.hessians, problem.for_all(state.move))
         return z
 
-    def _work(self, problem: Problem, state: TreeState) -> LocalWork:
+    def _work(self, problem: NetworkProblem, state: TreeState) -> LocalWork:
         """Do all that agents do by themselves in a step, in as few passes over the data as possible."""
         state.gradient_calls += 1
         if not self.keeps_multipliers:
@@ -158,7 +158,7 @@ class TreeMethod(Method[TreeState]):
         values, gradients = objective.value_and_gradient(centre)
         return LocalWork(values, gradients)
 
-    def _site_totals(self, problem: Problem, state: TreeState) -> LocalWork:
+    def _site_totals(self, problem: NetworkProblem, state: TreeState) -> LocalWork:
         """Evaluate the centre for all of this site's agents together, which is faster than for each."""
         objective = problem.objective
         with_hessian = self._sends_total_hessian(problem, state)
@@ -169,7 +169,7 @@ class TreeMethod(Method[TreeState]):
         total_hessian = hessian[0].reshape(1, -1) if hessian else UNSET
         return LocalWork(value[None], gradient[None], total_hessian=total_hessian)
 
-    def _sum(self, problem: Problem, state: TreeState, work: LocalWork) -> Answer:
+    def _sum(self, problem: NetworkProblem, state: TreeState, work: LocalWork) -> Answer:
         """Send this site's part up the tree, and return what comes down."""
         message = self._message(problem, state, work)
 
@@ -179,13 +179,13 @@ class TreeMethod(Method[TreeState]):
         size = Answer.length(problem.objective.dim)
         return Answer.from_vector(problem.network.mix(message, at_root, size, name="step"))
 
-    def _decide(self, problem: Problem, state: TreeState, work: LocalWork, totals: Message) -> Answer:
+    def _decide(self, problem: NetworkProblem, state: TreeState, work: LocalWork, totals: Message) -> Answer:
         """Make the root's decision. Only the site that holds the root runs this."""
         form = self.curvature.form(problem.objective, state)
         root = self.root_type(problem, form, state, totals, agents_have_hessians=len(work.hessians) > 0)
         return root.decide()
 
-    def _scalars(self, problem: Problem, state: TreeState, work: LocalWork) -> dict[str, Tensor]:
+    def _scalars(self, problem: NetworkProblem, state: TreeState, work: LocalWork) -> dict[str, Tensor]:
         """Return this site's part of the single numbers in a sum."""
         objective = problem.objective
         value = work.values.sum()
@@ -198,7 +198,7 @@ class TreeMethod(Method[TreeState]):
             message["row bound"] = value.new_tensor(objective.gap_bound().row_bound())
         return message
 
-    def _message(self, problem: Problem, state: TreeState, work: LocalWork) -> dict[str, Tensor]:
+    def _message(self, problem: NetworkProblem, state: TreeState, work: LocalWork) -> dict[str, Tensor]:
         """Return this site's part of the sum."""
         objective = problem.objective
         form = self.curvature.form(objective, state)
@@ -217,10 +217,10 @@ class TreeMethod(Method[TreeState]):
             message["bound terms"] = objective.gap_bound().terms(state.point, state.move)
         return message
 
-    def _sends_total_hessian(self, problem: Problem, state: TreeState) -> bool:
+    def _sends_total_hessian(self, problem: NetworkProblem, state: TreeState) -> bool:
         return self.curvature.is_full and self._sends_curvature(problem, state)
 
-    def _sends_curvature(self, problem: Problem, state: TreeState) -> bool:
+    def _sends_curvature(self, problem: NetworkProblem, state: TreeState) -> bool:
         """Whether this step's sum carries curvature. If not, the root goes on with what it has."""
         if not state.decision.has_model:
             return True
@@ -232,15 +232,15 @@ class TreeMethod(Method[TreeState]):
         accepted_sums = state.sums - state.rejected_sums
         return accepted_sums.bit_count() <= 1
 
-    def upcoming_rounds(self, problem: Problem, state: TreeState | None) -> int:
+    def upcoming_rounds(self, problem: NetworkProblem, state: TreeState | None) -> int:
         return problem.network.sum_rounds
 
-    def lags(self, problem: Problem, state: TreeState) -> bool:
+    def lags(self, problem: NetworkProblem, state: TreeState) -> bool:
         decision = state.decision
         is_proved = decision.bound <= problem.tol * abs(decision.value) < math.inf
         return state.updates < state.step and not (is_proved or decision.stuck)
 
-    def duals(self, problem: Problem, state: TreeState) -> Tensor:
+    def duals(self, problem: NetworkProblem, state: TreeState) -> Tensor:
         if len(state.z):
             return state.z
         gradients = problem.objective.gradient(problem.for_all(state.point))
@@ -261,7 +261,7 @@ class TreeMethod(Method[TreeState]):
             has_optimum=decision.has_optimum,
         )
 
-    def rough_solver(self, problem: Problem, state: TreeState) -> Operator | None:
+    def rough_solver(self, problem: NetworkProblem, state: TreeState) -> Operator | None:
         form = self.curvature.form(problem.objective, state)
         if not form.preconditions:
             return None
@@ -269,7 +269,7 @@ class TreeMethod(Method[TreeState]):
         return form.pooled_solver(problem.network, matrices, least_weights(problem.objective, state.typical))
 
 
-def _local_problem(problem: Problem, state: TreeState, gradients: Tensor) -> LocalProblem:
+def _local_problem(problem: NetworkProblem, state: TreeState, gradients: Tensor) -> LocalProblem:
     """Set up the first line of the step for an oracle, given the local ``gradients`` at the centre."""
     centre = problem.for_all(state.centre)
     form = Triangular(problem.objective, state)
@@ -290,7 +290,7 @@ def _local_problem(problem: Problem, state: TreeState, gradients: Tensor) -> Loc
     return local_problem.begin(centre, gradients, torch.zeros_like(centre), FORCING)
 
 
-def _start_and_diagonal(problem: Problem, point: Tensor) -> tuple[Tensor, Tensor]:
+def _start_and_diagonal(problem: NetworkProblem, point: Tensor) -> tuple[Tensor, Tensor]:
     """Return ``point``, or zero if that is the better start, and the diagonal of the pooled Hessian there.
 
     A rough form of curvature keeps the scales that it finds at the start. So it cannot leave this choice to the root's

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdual.network.wire import Message
 from torchdual.objectives.quadratic import DenseQuadratic, Quadratic, rounding_error, steepest_slopes
 from torchdual.optim.curvature.forms import Form, Full, least_weights
-from torchdual.optim.method import Problem
+from torchdual.optim.method import NetworkProblem
 from torchdual.optim.tree.secant import SecantQuadratic, remember
 from torchdual.optim.tree.state import Answer, TreeState
 from torchdual.optim.warm_start import is_better_than_zero, is_worse_than_zero
@@ -40,7 +40,7 @@ MOST_QUICK_SUMS = 4
 """Only so many sums may carry a Hessian of six digits, which is of little use on badly conditioned rows."""
 
 
-def is_quick(problem: Problem, state: TreeState) -> bool:
+def is_quick(problem: NetworkProblem, state: TreeState) -> bool:
     """Whether this sum's Hessian may have only six digits, because its centre should still be far from the optimum."""
     previous = state.decision
     if previous.proving or state.sums >= MOST_QUICK_SUMS or not problem.objective.has_quick_hessian():
@@ -66,7 +66,7 @@ class Root:
     """
 
     def __init__(
-        self, problem: Problem, form: Form, state: TreeState, totals: Message, agents_have_hessians: bool
+        self, problem: NetworkProblem, form: Form, state: TreeState, totals: Message, agents_have_hessians: bool
     ) -> None:
         self.objective = problem.objective
         self.tol = problem.tol

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdual.linalg import dot
 from torchdual.network import Flight
-from torchdual.optim.method import Iterate, Problem
+from torchdual.optim.method import Iterate, NetworkProblem
 from torchdual.optim.state import UNSET, Memory
 from torchdual.training.result import Record
 
@@ -64,7 +64,7 @@ def begin(run: Iterate, seconds: float) -> Check:
     )
 
 
-def measure(problem: Problem, check: Check, trail: Trail) -> None:
+def measure(problem: NetworkProblem, check: Check, trail: Trail) -> None:
     """Take the mean in, and send the second sum."""
     objective, models, l1 = problem.objective, check.models, problem.objective.l1_weights
     calls, point, zeros = (problem.network.finish_sum(check.flight) / objective.total_agents).tensor_split(
@@ -100,7 +100,7 @@ def measure(problem: Problem, check: Check, trail: Trail) -> None:
     trail.point, trail.own_gradient = point, own
 
 
-def conclude(problem: Problem, check: Check, trail: Trail) -> Record:
+def conclude(problem: NetworkProblem, check: Check, trail: Trail) -> Record:
     """The check's record, whose gap is a rough estimate, or NaN if something is not finite."""
     objective = problem.objective
     value, origin_value, gap, spread, curvature, along = problem.network.finish_sum(check.flight).tolist()

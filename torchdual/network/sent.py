@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 
-class Run(dict[str, int]):
+class Sent(dict[str, int]):
     """All that the sites of a run sent each other, as ``run.trips`` and ``run.bytes``, or under those keys.
 
     Both are zero in a single process, which sends nothing.
@@ -33,7 +33,7 @@ class Tally:
     trips: Fraction = Fraction(0)
     bytes: int = 0
 
-    def since(self, earlier: "Tally | None" = None) -> Run:
+    def since(self, earlier: "Tally | None" = None) -> Sent:
         """What has been sent since the totals were ``earlier``, or from the start."""
         earlier = earlier or Tally()
-        return Run(trips=math.ceil(self.trips - earlier.trips), bytes=self.bytes - earlier.bytes)
+        return Sent(trips=math.ceil(self.trips - earlier.trips), bytes=self.bytes - earlier.bytes)
