@@ -22,7 +22,7 @@ GETTING_STARTED = ROOT / "docs/index.md"
 FIRST_PAGES = (README, GETTING_STARTED)
 """The pages that a reader begins in an empty folder."""
 PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
-WITH_PLACEHOLDERS = ("checkpoints.md", "federation.md", "site-effects.md")
+WITH_PLACEHOLDERS = ("federation.md",)
 """The pages whose commands name files or hosts that only the reader has."""
 MEMBERS = ("cleveland", "hungary", "zurich")
 """The sites of the manual's federation. Its examples are written for the first."""
@@ -137,3 +137,14 @@ def test_a_later_pages_commands_run_on_the_example_files(page, tmp_path):
 def test_the_source_files_that_a_page_names_exist(page):
     paths = re.findall(r"`(\w+/[\w/]*(?:\.py|\.ipynb))`", page.read_text(encoding="utf-8"))
     assert not [path for path in paths if not ((ROOT / path).exists() or (ROOT / "torchdual" / path).exists())]
+
+
+def test_the_files_that_the_architecture_names_hold_what_it_says():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    places = re.findall(r"`([\w.]+)`\s+\(`([\w/]+\.py)`\)", text)
+    places += re.findall(r"(?m)^\| `([\w.]+)` \|.*\| `([\w/]+\.py)` \|$", text)
+    assert {"fit_model", "dual_fgm_step", "fast_gradient", "ModelSpec"} <= {name for name, _ in places}
+    for name, path in places:
+        source = (ROOT / "torchdual" / path).read_text(encoding="utf-8")
+        for part in name.removeprefix("td.").split("."):
+            assert re.search(rf"(def|class) {part}\b", source), f"{path} does not define {name}"
