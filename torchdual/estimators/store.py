@@ -21,7 +21,8 @@ from torchdual.network.sent import Sent
 from torchdual.privacy.settings import Privacy, Spent
 from torchdual.training import Record, Result, Status
 
-FORMAT = 3
+FORMAT = 4
+"""Since format 4 any estimator may have the arguments ``site_effects`` and ``personal_penalty``."""
 FILE_NAME = "model.safetensors"
 ARRAYS = ("coef_", "intercept_", "agent_coef_", "agent_intercept_", "cv_scores_", "Cs_", "l1_ratios_", "alphas_")
 NUMBERS = (
