@@ -6,6 +6,8 @@ from sklearn.base import clone
 from torch.utils.data import DataLoader
 
 import torchdual as td
+from recipes.federation.setup import write_federation
+from tests.federations import at_sites, succeeded
 from tests.fitting import pooled
 from tests.tables import run, write
 
@@ -119,3 +121,21 @@ def test_what_fit_cannot_take_is_named():
         td.DualRidge().fit(Z, Y, alpha=2)
     with pytest.raises(td.InputError, match="not a DataLoader"):
         td.DualRidge().fit(DataLoader(Z), Y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["penalty", "variance"])
+def test_sites_that_remember_different_things_of_the_last_search_start_it_cold(name, tmp_path):
+    """A saved model has its coefficients, but neither its folds' models nor the variance that a search starts from."""
+
+    def work(number, _):
+        local = number == SITE
+        model = clone(SEARCHES[name]).set_params(warm_start=True).fit(Z[local], Y[local])
+        first = model.coef_
+        if number == 0:
+            td.save(model, tmp_path / "model")
+            model = td.load(tmp_path / "model")
+        return first, model.fit(Z[local], Y[local]).coef_
+
+    for first, second in succeeded(at_sites(write_federation(tmp_path, "abcd"), "abcd", work)):
+        np.testing.assert_array_equal(second, first)

@@ -128,8 +128,9 @@ def test_a_run_that_is_resumed_ends_like_an_unbroken_one(options, tmp_path):
     model, saving = MODELS["poisson"][0](**options), {"checkpoint_dir": tmp_path, "checkpoint_seconds": 0}
     unbroken = model.fit(X, y, agents=sites).agent_intercept_
     with warnings.catch_warnings(action="ignore", category=td.ConvergenceWarning):
-        model.set_params(max_iter=1).fit(X, y, agents=sites, **saving)
-    assert model.set_params(max_iter=None).fit(X, y, agents=sites, resume=True, **saving).result_.converged
+        model.fit(X, y, agents=sites, check_every=1, callbacks=[lambda *_: True], **saving)
+    assert not model.result_.converged or model.site_effects == "random"  # whose last fit starts at its optimum
+    assert model.fit(X, y, agents=sites, resume=True, **saving).result_.converged
     np.testing.assert_allclose(model.agent_intercept_, unbroken, atol=1e-7)
 
 

@@ -69,7 +69,7 @@ def agree(spec: ModelSpec, rows: Rows, options: Options, run: Run, sites: Sites)
 
     start = None
     if options.warm_start:
-        start = torch.from_numpy(options.warm_start.model.reshape(1, -1))
+        start = torch.from_numpy(options.warm_start.numbers()[None])
     answer, placement, names, _, starts_alike = sites.settle(
         asking(Question({"run:warm": start is not None}, settings=options.settings)),
         agree_agents(local, options, sites),

@@ -1,7 +1,7 @@
 """From the end of a run to a ``Fit``: every agent's model, and the standard errors."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torchdual.fitting.problem import shared_part
 from torchdual.fitting.selection.selection import Selection
 from torchdual.fitting.site_effects import typical_effects
 from torchdual.model.spec import ModelSpec
-from torchdual.objectives.personal.objective import with_deviations
+from torchdual.objectives.personal.objective import PersonalParameters, with_deviations
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.text import counted, listing
 from torchdual.training import Result, Status
@@ -98,7 +98,7 @@ def _personal_models(
     spec: ModelSpec, agreement: Agreement, options: Options, optimizer: DecentralizedOptimizer, model: Tensor
 ) -> AgentModels:
     """Return the models of this site's agents. Those of other sites stay there."""
-    objective: Any = optimizer.working
+    objective = cast(PersonalParameters, optimizer.working)
     agents = agreement.agents[objective.first_agent :][: objective.n_agents]
     # The deviations are the same in the working coordinates as in the user's.
     deviations = objective.deviations(optimizer.coordinates.to_working(model))

@@ -10,7 +10,8 @@ import torch
 from torchdual.graph import Graph
 from torchdual.network import Faults
 from torchdual.objectives import Objective
-from torchdual.optim import SOLVERS, DecentralizedOptimizer, Oracle
+from torchdual.optim import SOLVERS, Oracle
+from torchdual.optim.weighted import WeightedOptimizer
 from torchdual.training.options import RunOptions
 
 
@@ -25,7 +26,7 @@ class Solver:
     compression: bool | int | None = None
     share_hessians: bool = True
 
-    def build(self, objective: Objective, graph: Graph) -> DecentralizedOptimizer:
+    def build(self, objective: Objective, graph: Graph) -> WeightedOptimizer:
         return SOLVERS[self.name](
             objective,
             graph,
@@ -50,6 +51,10 @@ class WarmStart(NamedTuple):
     variance: float | None = None
     fold_models: np.ndarray | None = None
 
+    def numbers(self) -> np.ndarray:
+        """Return all of it as one vector, by which sites find out whether they start alike."""
+        return np.concatenate([np.ravel(part) for part in self if part is not None])
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -65,7 +70,7 @@ class Options:
 
     graph: Any = "ring"
     n_agents: int | None = None
-    random_state: Any = 0
+    random_state: int | np.random.RandomState | None = 0
     solver: Solver = field(default_factory=Solver)
     run: RunOptions = field(default_factory=RunOptions)
     warm_start: WarmStart | None = None

@@ -1,7 +1,7 @@
 """One convex problem, with every penalty at a number. A search makes a new one for each value that it tries."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchdual.graph import Graph
 from torchdual.model.penalty import Penalty
 from torchdual.model.spec import ModelSpec
 from torchdual.objectives import Objective
+from torchdual.objectives.linear.objective import LinearObjective
 from torchdual.objectives.personal.intercepts import SiteIntercepts
 from torchdual.objectives.personal.objective import PersonalParameters, Tangent
 from torchdual.objectives.personal.weights import PersonalWeights
@@ -48,11 +49,12 @@ class Problem:
 
     def objective(self) -> RowObjective | PersonalParameters:
         """Return the function that the network minimizes. Each agent minimizes over its personal parameters itself."""
-        shared: Any = self.mean_loss.with_penalty(*self.penalty.l2_and_l1(self.total_weight))
+        shared = self.mean_loss.with_penalty(*self.penalty.l2_and_l1(self.total_weight))
         if self.effects_strength is not None:
-            return SiteIntercepts(shared, self.effects_strength, self.tangent)
+            return SiteIntercepts(cast(LinearObjective, shared), self.effects_strength, self.tangent)
         if self.personal_penalty is not None:
-            return PersonalWeights(shared, self.personal_penalty * self.penalty.personal_unit(self.total_weight))
+            strength = self.personal_penalty * self.penalty.personal_unit(self.total_weight)
+            return PersonalWeights(cast(LinearObjective, shared), strength)
         return shared
 
     def optimizer(self, after: Objective | None = None, spares_work: bool = False) -> DecentralizedOptimizer:
@@ -62,13 +64,13 @@ class Problem:
             after: the objective of the same rows at other penalties, whose fit this one is to go on from.
             spares_work: whether local work is dearer than rounds.
         """
-        objective: Any = self.objective()
-        optimizer: Any = self.solver.build(objective, self.graph)
+        objective = self.objective()
+        optimizer = self.solver.build(objective, self.graph)
         # With personal parameters, each gradient of a local solve would take a solve of its own.
         optimizer.spares_work = spares_work or isinstance(objective, PersonalParameters)
         optimizer.warm = self.is_warm or after is not None
         if after is not None:
-            objective.continue_from(after)
+            objective.continue_from(after)  # type: ignore[arg-type]
         if self.start is not None:
             objective.models.detach().copy_(self.start)
         return optimizer
@@ -108,6 +110,8 @@ def _warm_model(mean_loss: RowObjective, agreement: Agreement, options: Options)
     return table.flatten()
 
 
-def shared_part(objective: Any) -> RowObjective:
+def shared_part(objective: Objective) -> RowObjective:
     """Return a problem's objective without its personal parameters."""
-    return objective.shared if isinstance(objective, PersonalParameters) else objective
+    if isinstance(objective, PersonalParameters):
+        return objective.shared
+    return cast(RowObjective, objective)

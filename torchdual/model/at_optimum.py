@@ -1,28 +1,33 @@
 """A site's rows at a fitted model, in the form in which a family's likelihood reads them."""
 
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 from torch import Tensor
+
+from torchdual.objectives.linear.objective import LinearObjective
+from torchdual.objectives.personal.objective import PersonalParameters
+from torchdual.objectives.row_objective import RowObjective
 
 
 class AtOptimum:
     """The sums over this site's rows from which standard errors are made. Nothing here is sent.
 
     Args:
-        objective: a mean loss without a penalty. All that is found row by row needs a ``LinearObjective``.
+        objective: a mean loss without a penalty.
         point: ``(dim,)``, the fitted model.
 
     Attributes:
+        mean_loss: the objective as a sum over rows. A Cox model is none, and its family reads ``objective`` instead.
         models: ``(n_agents, dim)``, each agent's whole model.
         clusters: how many agents at all sites have rows that bear on the coefficients.
     """
 
-    def __init__(self, objective: Any, point: Tensor) -> None:
+    def __init__(self, objective: RowObjective | PersonalParameters, point: Tensor) -> None:
         self.objective = objective
         self.total_weight: float = objective.total_weight
         self.x = point.expand(objective.n_agents, -1)
-        self.mean_loss = objective
+        self.mean_loss = cast(LinearObjective, objective)
         self.models = self.x
         self.clusters: int = objective.total_agents - objective.empty_agents
 

@@ -1,12 +1,13 @@
 """How a mean loss is fitted to some of its rows and scored on others, for cross-validation."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
 
 from torchdual.network import Sites
+from torchdual.objectives.linear.objective import LinearObjective
 from torchdual.objectives.row_objective import RowObjective
 from torchdual.rows.agreement import AgreedRows
 
@@ -22,8 +23,8 @@ class Folding:
         weights: the rows' weights in a score, which leave out any class weights.
     """
 
-    def __init__(self, mean_loss: Any, facts: AgreedRows, weights: np.ndarray) -> None:
-        self.mean_loss = mean_loss
+    def __init__(self, mean_loss: RowObjective, facts: AgreedRows, weights: np.ndarray) -> None:
+        self.mean_loss = cast(LinearObjective, mean_loss)  # a family with another loss has its own subclass
         self.facts = facts
         self.weights = weights
 

@@ -47,6 +47,9 @@ class RowObjective(Objective):
 
     penalized: Tensor
     outputs: int
+    intercept: bool
+    column_means: Tensor
+    column_squares: Tensor
     row_weights: Tensor
 
     def __init__(self, rows: AgreedRows, l2: float, l1: float) -> None:

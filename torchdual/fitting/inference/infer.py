@@ -1,17 +1,20 @@
 """The standard errors of a fit, or the reason why it has none."""
 
-from typing import Any
+from typing import cast
 
 from torchdual.fitting.agreement import Agreement
 from torchdual.fitting.inference.record import Inference
 from torchdual.fitting.inference.sandwich import Parameters, Sandwich
 from torchdual.fitting.inference.within import WithinSites
+from torchdual.fitting.problem import shared_part
 from torchdual.fitting.selection.selection import Selection
 from torchdual.fitting.selection.variance_steps import Estimate
 from torchdual.fitting.weights import Weighing
 from torchdual.model.at_optimum import AtOptimum
 from torchdual.model.family import Family
 from torchdual.model.spec import ModelSpec
+from torchdual.objectives.personal.intercepts import SiteIntercepts
+from torchdual.objectives.row_objective import RowObjective
 from torchdual.optim import DecentralizedOptimizer
 from torchdual.training import Result
 
@@ -28,21 +31,21 @@ def infer(
     infinite_effects: int,
 ) -> Inference | str:
     """Return what ``summary`` needs, or why there is no summary. Collective."""
-    reason = _why_no_errors(spec, selection, optimizer.objective, result)
+    reason = _why_no_errors(spec, selection, shared_part(optimizer.objective), result)
     if reason:
         return reason
     if selection.variance is not None:
         return _with_random_effects(selection.variance, spec.family, agreement.weighing, optimizer, result)
 
-    objective: Any = optimizer.working
+    objective = optimizer.working
     point = optimizer.coordinates.to_working(result.model)
     if spec.site_effects:
-        fit: AtOptimum = WithinSites(objective, point, infinite_effects)
+        fit: AtOptimum = WithinSites(cast(SiteIntercepts, objective), point, infinite_effects)
         shared_intercept = objective.dim - 1
         n_effects = objective.total_agents - objective.empty_agents
         parameters = Parameters.of(fit, [*agreement.left_out, shared_intercept], n_effects)
     else:
-        fit = AtOptimum(objective, point)
+        fit = AtOptimum(shared_part(objective), point)
         parameters = Parameters.of(fit, agreement.left_out)
     sandwich = Sandwich(fit, spec.family, parameters, agreement.weighing, optimizer.network, optimizer.coordinates)
     inference = sandwich.infer(result.model)
@@ -50,7 +53,7 @@ def infer(
     return inference
 
 
-def _why_no_errors(spec: ModelSpec, selection: Selection, objective: Any, result: Result) -> str | None:
+def _why_no_errors(spec: ModelSpec, selection: Selection, objective: RowObjective, result: Result) -> str | None:
     if spec.is_cross_validated:
         return "its penalty was chosen on the same rows, so tests would mislead: fit without a penalty"
     if spec.personal_penalty is not None:
@@ -74,8 +77,8 @@ def _with_random_effects(
     estimate: Estimate, family: Family, weighing: Weighing, optimizer: DecentralizedOptimizer, result: Result
 ) -> Inference:
     """The search has found the errors already. It takes one more sum if the family has events to count."""
-    objective: Any = optimizer.objective
-    weights, events = family.weights_and_events(AtOptimum(objective.shared, result.model))
+    objective = shared_part(optimizer.objective)
+    weights, events = family.weights_and_events(AtOptimum(objective, result.model))
     n_events = None
     if events is not None:
         counted = events if family.weights_are_trials else weights * events

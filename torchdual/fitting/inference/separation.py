@@ -1,7 +1,5 @@
 """Which columns' coefficients grow without end in a fit that has no optimum."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -21,7 +19,7 @@ def separating_columns(optimizer: DecentralizedOptimizer, model: Tensor, *, by_h
     Far out, Newton's step has no other part, and takes one sum. Without the Hessian the ``model`` stands in for it.
     """
     objective = optimizer.working
-    shared: Any = shared_part(objective)
+    shared = shared_part(objective)
     point = optimizer.coordinates.to_working(model)
     variances = shared.column_squares
     if shared.intercept:

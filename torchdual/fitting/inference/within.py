@@ -20,12 +20,13 @@ class WithinSites(AtOptimum):
         super().__init__(objective, point)
         self.solution = objective.solve(point)
         self.mean_loss = objective.losses
+        self.shared = objective.shared
         self.models = self.solution.models
         self.clusters -= infinite
 
     @property
     def counted_weights(self) -> Tensor:
-        return self.total_weight * self.objective.shared.row_weights[:, 0]
+        return self.total_weight * self.shared.row_weights[:, 0]
 
     def hessian_for(self, curvatures: Tensor) -> Tensor:
         weights = curvatures * self.weights

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -87,7 +86,7 @@ def choose_penalty(spec: ModelSpec, problem: Problem, agreement: Agreement, opti
 def _greatest_pull(optimizer: DecentralizedOptimizer) -> float:
     """Return the least weight of an L1 penalty that keeps every coefficient at zero, where it starts. One sum."""
     objective = optimizer.working
-    shared: Any = shared_part(objective)
+    shared = shared_part(objective)
     gradients = objective.gradient(objective.models.detach())
     pull = optimizer.network.sum(gradients, name="folds:gradient at start").view(shared.outputs, -1)
     if shared.intercept:  # as it is once the intercept is fitted

@@ -1,7 +1,6 @@
 """The rule on few rows, for cross-validation. The totals of all rows less those of a fold's fit are the fold's own."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -80,7 +79,7 @@ def _deal_in_bundles(facts: AgreedRows, count: int, first: int) -> np.ndarray:
     """Each row's fold, such that a fold has none of a class's rows here, or enough. The fold ``first`` begins."""
     live, groups = facts.data.weights > 0, facts.labels
     if facts.classes is None:
-        y: Any = facts.data.numeric_targets()
+        y = facts.data.numeric_targets()
         groups = (y != numbers_profile(y[live], facts.sites).common).any(1)
         groups |= cells.is_short((~groups & live).sum(), facts.sites)  # no value is common
     numbers = np.zeros(len(live), int)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -43,11 +43,11 @@ def choose_personal_penalty(
     optimizer = search_optimizer(problem)
     network = optimizer.network
     folds = _shuffled_folds(agreement)
-    mean_loss: Any = problem.mean_loss
+    mean_loss = cast(LinearObjective, problem.mean_loss)
     if network.sites.least_rows > 1:
         folds, hidden = network.count_sums(guard_folds(folds, agreement))
         if hidden:
-            mean_loss = build_mean_loss(spec, agreement.facts.without(hidden), options)
+            mean_loss = cast(LinearObjective, build_mean_loss(spec, agreement.facts.without(hidden), options))
     order = agreement.order
     folding = Folding(mean_loss, agreement.facts, agreement.rows.weights[order])
     penalties = _strengths(mean_loss, network) / problem.penalty.personal_unit(problem.total_weight)

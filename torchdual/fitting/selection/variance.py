@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from torchdual.fitting.selection.variance_steps import Estimate, RootSteps
 from torchdual.model.spec import ModelSpec
 from torchdual.network import Network
 from torchdual.network.wire import flatten, unflatten
+from torchdual.objectives.personal.intercepts import SiteIntercepts
 from torchdual.objectives.personal.objective import Tangent
 from torchdual.training import Status
 from torchdual.training.run import Run
@@ -32,7 +33,7 @@ def estimate_variance(spec: ModelSpec, problem: Problem, agreement: Agreement, o
     """Return the convex problem whose optimum is the estimate of the coefficients at the best variance. Collective."""
     optimizer = search_optimizer(problem)
     coordinates = optimizer.coordinates
-    objective: Any = optimizer.working
+    objective = cast(SiteIntercepts, optimizer.working)
     n_sites = objective.total_agents - objective.empty_agents
     if n_sites < 2 or (objective.quadratic and objective.total_weight <= n_sites):
         raise InputError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -51,14 +52,14 @@ class Hazards(Family):
     def squared_gradients(self, fit: AtOptimum, power: int) -> Tensor:
         n = fit.total_weight
         parts = []
-        for stratum, hazards in fit.objective.hazards(fit.x):
+        for stratum, hazards in cast(Cox, fit.objective).hazards(fit.x):
             weights = n * stratum.weights[:, None]
             parts.append(stratum.residuals(hazards) * (n * weights ** (power / 2 - 1)))
         residuals = torch.cat(parts)
         return residuals.T @ residuals
 
     def weights_and_events(self, fit: AtOptimum) -> tuple[Tensor, Tensor | None]:
-        strata = fit.objective.strata
+        strata = cast(Cox, fit.objective).strata
         weights = fit.total_weight * torch.cat([stratum.weights for stratum in strata])
         events = [torch.zeros_like(stratum.weights).index_fill_(0, stratum.events, 1) for stratum in strata]
         return weights, torch.cat(events)
