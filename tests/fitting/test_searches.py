@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
 import torchdual as td
@@ -81,6 +82,14 @@ def test_a_finished_run_resumes_to_the_same_model_and_counts(model, tmp_path, ca
     np.testing.assert_allclose(resumed.agent_coef_, whole.agent_coef_, rtol=1e-9)
     assert "resuming at round" in caplog.text
     assert resumed.result_.total_rounds == whole.result_.total_rounds
+
+
+def test_a_resumed_run_draws_its_search_once(tmp_path):
+    model = clone(SEARCHES["penalty"]).set_params(log_dir=tmp_path)
+    for _ in range(2):
+        model.fit(Z, Y, agents=SITE, checkpoint_dir=tmp_path / "checkpoints", resume=True)
+    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("cross_validation/neg_log_loss")
+    np.testing.assert_allclose([point.value for point in curve], model.cv_scores_.mean(0)[0], rtol=1e-6)
 
 
 def test_a_larger_budget_may_change_what_a_resumed_search_chooses(model, tmp_path):

@@ -14,6 +14,7 @@ from torchdual.training.checkpoints import Progress
 from torchdual.training.options import RunOptions
 from torchdual.training.progress import ProgressBar
 from torchdual.training.result import Record, Result, Status, Verdict
+from torchdual.training.search import Search
 from torchdual.training.stopping.rule import Ruling, StoppingRule
 from torchdual.training.stopping.state import RuleState
 from torchdual.training.tensorboard import TensorBoardLog
@@ -29,7 +30,12 @@ class Monitor:
     """
 
     def __init__(
-        self, optimizer: DecentralizedOptimizer, options: RunOptions, has_callbacks: bool, stack: ExitStack
+        self,
+        optimizer: DecentralizedOptimizer,
+        options: RunOptions,
+        search: Search | None,
+        has_callbacks: bool,
+        stack: ExitStack,
     ) -> None:
         self.optimizer = optimizer
         self.has_callbacks = has_callbacks
@@ -45,7 +51,7 @@ class Monitor:
         if speaks and shows_progress:
             self.observers.append(stack.enter_context(ProgressBar(options.tol)))
         if speaks and options.log_dir:
-            self.log = stack.enter_context(TensorBoardLog(optimizer, options))
+            self.log = stack.enter_context(TensorBoardLog(optimizer, options, search))
             self.observers.append(self.log)
 
     @property

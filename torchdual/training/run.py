@@ -144,7 +144,7 @@ class Run:
             optimizer.starts_alike = None if may_be_moved else starts_alike
             stack.callback(setattr, optimizer, "starts_alike", None)
 
-            monitor = Monitor(optimizer, options, self._has_callbacks, stack)
+            monitor = Monitor(optimizer, options, search, self._has_callbacks, stack)
             if restored:
                 monitor.resume(restored)
             roll_call = RollCall(network, signals, self._checkpoints)
@@ -156,7 +156,7 @@ class Run:
                 result.status, result.advice = self._shortfall
                 result.gap = math.inf
             if monitor.log:
-                monitor.log.finish(result, search)
+                monitor.log.finish(result)
         return result
 
     def _loop(

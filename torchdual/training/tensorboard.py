@@ -50,8 +50,11 @@ _BEGUN: WeakKeyDictionary[DecentralizedOptimizer, dict[Path, Path]] = WeakKeyDic
 
 
 class TensorBoardLog:
-    def __init__(self, optimizer: DecentralizedOptimizer, options: RunOptions) -> None:
-        self.optimizer, self.options, self.log_dir = optimizer, options, Path(options.log_dir or "")
+    def __init__(self, optimizer: DecentralizedOptimizer, options: RunOptions, search: Search | None) -> None:
+        self.optimizer = optimizer
+        self.options = options
+        self.search = search
+        self.log_dir = Path(options.log_dir or "")
 
     def __enter__(self) -> "TensorBoardLog":
         from torch.utils.tensorboard import SummaryWriter
@@ -68,7 +71,15 @@ class TensorBoardLog:
         (begun[self.log_dir] / CLAIM).unlink(missing_ok=True)
         if start == 0:
             self._write(_picture(self.optimizer.graph), 0)
+            self._write_search()
         return self
+
+    def _write_search(self) -> None:
+        """Draw the curves of the search that has led to this fit, against the places of its penalties."""
+        curves = self.search.curves if self.search else {}
+        for tag, curve in curves.items():
+            for place, value in enumerate(curve):
+                self._write_scalars({tag: value}, place)
 
     def _write(self, summary: Any, position: int) -> None:
         self.writer.file_writer.add_summary(summary, position)
@@ -107,16 +118,13 @@ class TensorBoardLog:
     def flush(self) -> None:
         self.writer.flush()
 
-    def finish(self, result: Result, search: Search | None) -> None:
-        """Write the settings and final figures, and the curves of the ``search`` that has led to this fit."""
+    def finish(self, result: Result) -> None:
+        """Write the settings and the final figures."""
         from torch.utils.tensorboard.summary import hparams
 
         settings = {**self.optimizer.settings(), **self.options.hparams, "graph": self.optimizer.graph.name}
-        if search:
-            settings |= search.hparams
-            for tag, curve in search.curves.items():
-                for place, value in enumerate(curve):
-                    self._write_scalars({tag: value}, place)
+        if self.search:
+            settings |= self.search.hparams
         settings |= {"tol": self.options.tol, "status": str(result.status)}
         plain = {key: value for key, value in settings.items() if isinstance(value, str | int | float)}
         names = ("objective", "total_rounds", "total_floats", "rounds", "floats_sent", "seconds")
