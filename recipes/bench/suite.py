@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import scipy.sparse as sp
@@ -12,14 +13,22 @@ import torchdual as td
 from recipes.bench.contenders import fewest_iterations
 from recipes.bench.measure import Row, in_turns, timed
 from recipes.bench.problems import TOL, Problem, flatten
+from torchdual.fitting.options import Options, Solver
 
 POOLED = ("newton-cg", "newton-cholesky", "lbfgs", "sag", "saga")
 """The first has no time limit, so it is the surest. liblinear penalises the intercept, and never reaches the gap."""
 
 
-class _ByNewton(td.DualLogisticRegression):
-    def _optimizer(self, objective: Any, graph: td.Graph) -> td.Newton:
+class _Newton(Solver):
+    def build(self, objective: td.Objective, graph: td.Graph) -> td.Newton:
         return td.Newton(objective, graph)
+
+
+class ByNewton(td.DualLogisticRegression):
+    """The default estimator with ``td.Newton`` as its optimizer."""
+
+    def _options(self, *arguments: Any) -> Options:
+        return replace(super()._options(*arguments), solver=_Newton())
 
 
 def _fastest_pooled(problem: Problem, X: Any) -> tuple[str, Callable[[], Any]]:
@@ -37,7 +46,7 @@ def _fastest_pooled(problem: Problem, X: Any) -> tuple[str, Callable[[], Any]]:
 
 
 def compare(problem: Problem) -> Row:
-    ours, newton = (kind(C=problem.C, graph=problem.graph) for kind in (td.DualLogisticRegression, _ByNewton))
+    ours, newton = (kind(C=problem.C, graph=problem.graph) for kind in (td.DualLogisticRegression, ByNewton))
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         solver, pooled = _fastest_pooled(problem, problem.X)
         dense = _fastest_pooled(problem, problem.X.toarray())[1] if sp.issparse(problem.X) else pooled

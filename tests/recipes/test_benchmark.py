@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 from sklearn.metrics import log_loss
 
+import torchdual as td
 from recipes.bench import large_rows
 from recipes.bench.problems import synthetic
-from recipes.bench.suite import POOLED, compare
+from recipes.bench.suite import POOLED, ByNewton, compare
 
 pytestmark = pytest.mark.slow
 
@@ -26,6 +27,13 @@ def test_the_suite_takes_a_pooled_solver_that_reaches_the_gap():
     row = compare(synthetic(300, 4, 3).solve())
     assert row["fastest pooled"] in POOLED
     assert 0.5 < row["× Newton's rounds"] <= 1
+
+
+def test_the_suite_compares_with_newtons_method():
+    problem = synthetic(300, 4, 3)
+    optimizers = set()
+    ByNewton().fit(problem.X, problem.y, callbacks=[lambda optimizer, _: optimizers.add(type(optimizer))])
+    assert optimizers == {td.Newton}
 
 
 def test_the_gap_on_large_rows_is_the_distance_to_the_optimum():
