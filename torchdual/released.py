@@ -3,9 +3,9 @@
 Nothing in the package imports from an old path. This module is loaded with the package, and imports nothing heavy.
 """
 
-import importlib
+import pkgutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -14,8 +14,14 @@ MOVED: dict[str, dict[str, str]] = {
     "torchdual.estimators.own": {},
     "torchdual.estimators.own.estimator": {"Personalizable": "torchdual.estimators.base.DualEstimator"},
     "torchdual.network.tally": {"Run": "torchdual.network.sent.Sent"},
+    "torchdual.training.loop": {"fit": "torchdual.training.fit"},
 }
 """For each module that is gone, where its names are now."""
+
+LEFT: dict[str, dict[str, str]] = {
+    "torchdual.optim.dual_fgm": {"DualFGM": "torchdual.optim.DualFGM"},
+}
+"""The same for names that have left a module which is still there. It takes its ``__getattr__`` from ``left``."""
 
 FITTED_SINCE = {
     "floats_gathered_": 0,
@@ -45,8 +51,18 @@ class _OldPaths:
 
     def exec_module(self, module: ModuleType) -> None:
         for name, path in MOVED[module.__name__].items():
-            home, _, present_name = path.rpartition(".")
-            setattr(module, name, getattr(importlib.import_module(home), present_name))
+            setattr(module, name, pkgutil.resolve_name(path))
+
+
+def left(module: str) -> Callable[[str], object]:
+    """Return a ``__getattr__`` for ``module`` that finds the names which have left it."""
+
+    def find(name: str) -> object:
+        if name not in LEFT[module]:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return pkgutil.resolve_name(LEFT[module][name])
+
+    return find
 
 
 def keep_old_paths() -> None:

@@ -19,6 +19,7 @@ from torchdual.objectives.base import Operator
 from torchdual.optim.method import Method, NetworkProblem, Start
 from torchdual.optim.mixing import D, Mixing
 from torchdual.optim.state import DualState, Findings
+from torchdual.released import left
 
 
 def dual_fgm_step(mixing: Mixing[D], state: D) -> Tensor:
@@ -70,3 +71,6 @@ class MixingMethod(Method[DualState]):
 
     def settings(self) -> dict[str, Any]:
         return self.scheme.settings()
+
+
+__getattr__ = left(__name__)
