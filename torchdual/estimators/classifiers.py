@@ -57,6 +57,7 @@ class DualClassifier(ClassifierMixin, DualEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, agents: Any = None) -> float:
         """The accuracy."""
+        self._doubt_score(offset)
         return float(accuracy_score(y, self.predict(X, offset=offset, agents=agents), sample_weight=sample_weight))
 
 

@@ -1,6 +1,6 @@
 """Estimators that choose their penalty by scores pooled over all sites."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -135,12 +135,20 @@ class DualRidgeCV(CrossValidated, SquaresBase):
 
     Args:
         alphas: the values of ``alpha`` to try. The chosen one is ``alpha_``.
+        gcv_mode: has no effect, because the folds are fitted one by one.
+        store_cv_results, alpha_per_target: scikit-learn's. Both must be false.
     """
 
     alphas: Any = (0.1, 1.0, 10.0)
+    _: KW_ONLY
+    gcv_mode: str | None = None
+    store_cv_results: bool = False
+    alpha_per_target: bool = False
     _plain: ClassVar[type[DualEstimator]] = DualRidge
 
     def _penalty(self) -> PenaltyGrid:
+        require("store_cv_results", self.store_cv_results, (False,), "read each fold's score from cv_scores_")
+        require("alpha_per_target", self.alpha_per_target, (False,), "fit a model for each target")
         alphas = np.array([penalty_values("alphas", self.alphas)])
         return PenaltyGrid(alphas, [0.0], Units.SUM, self.cv, self.scoring or "r2")
 

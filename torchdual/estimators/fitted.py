@@ -83,6 +83,16 @@ class FittedModel:
             return scores
         return scores + offsets.reshape(scores.shape if scores.ndim == 1 else (len(scores), -1))
 
+    def _doubt_score(self, offset: object) -> None:
+        """Warn if a model that was fitted with an offset is scored without one."""
+        if offset is None and getattr(self, "has_offset_", False):
+            warnings.warn(
+                "the model was fitted with an offset but is scored without one, so the score may be far off: give "
+                "offset= to score. cross_val_score and GridSearchCV pass it on only by scikit-learn's metadata routing",
+                DataWarning,
+                stacklevel=3,
+            )
+
     def _score_by_agent(self, scores: np.ndarray, X: Any, agents: Any) -> None:
         """Overwrite the ``scores`` of the rows whose agent is one of this site's."""
         labels = agents.tolist() if hasattr(agents, "tolist") else list(agents)

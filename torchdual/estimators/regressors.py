@@ -35,6 +35,7 @@ class DualRegressor(RegressorMixin, DualEstimator):
 
         That one has an intercept and the offset. For proportions it is one probability for all rows.
         """
+        self._doubt_score(offset)
         scores = self._scores(X, offset, agents)
         y = column_or_1d(y, dtype=float)
         check_consistent_length(scores, y, sample_weight)
@@ -69,6 +70,7 @@ class SquaresBase(DualRegressor):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None, agents: Any = None) -> float:
         """R²."""
+        self._doubt_score(offset)
         return float(r2_score(y, self.predict(X, offset=offset, agents=agents), sample_weight=sample_weight))
 
 

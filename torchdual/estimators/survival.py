@@ -67,6 +67,7 @@ class DualCoxRegressor(DualEstimator):
 
     def score(self, X: Any, y: Any, *, offset: Any = None) -> float:
         """Harrell's concordance: the share of comparable pairs of rows in which the riskier has its event first."""
+        self._doubt_score(offset)
         agreeing, pairs = concordant_pairs(self.predict(X, offset=offset), times_and_events(y))
         return agreeing / pairs if pairs else np.nan
 
