@@ -5,7 +5,7 @@ import pytest
 import sklearn
 import statsmodels.api as sm
 from sklearn import linear_model
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
 import torchdual as td
 
@@ -60,3 +60,28 @@ def test_metadata_routing_hands_the_offset_to_the_score():
         model = td.DualPoissonRegressor(alpha=0).set_fit_request(offset=True).set_score_request(offset=True)
         scores = cross_val_score(model, X, COUNTS, cv=KFold(3), params={"offset": OFFSET})
     np.testing.assert_allclose(scores, expected, rtol=1e-5)
+
+
+GROUPS = RNG.integers(15, size=150)
+
+
+def test_groups_reach_the_splitter():
+    alphas = [0.1, 100.0]
+    ours = td.DualRidgeCV(alphas, cv=GroupKFold(3)).fit(X, COUNTS, agents=np.arange(150) % 2, groups=GROUPS)
+    expected = [cross_val_score(linear_model.Ridge(a), X, COUNTS, groups=GROUPS, cv=GroupKFold(3)) for a in alphas]
+    np.testing.assert_allclose(ours.cv_scores_[:, 0].T, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "groups", "message"),
+    [
+        (td.DualRidge(), GROUPS, "GroupKFold"),
+        (td.DualRidgeCV(), GROUPS, "GroupKFold"),
+        (td.DualRidgeCV(cv="site"), GROUPS, "GroupKFold"),
+        (td.DualRidgeCV(cv=GroupKFold(3)), GROUPS[1:], r"groups must have the shape \(150,\)"),
+        (td.DualRidge(privacy=td.Privacy(1, bounds=(-3, 3), target_bounds=(0, 50))), GROUPS, "has no groups"),
+    ],
+)
+def test_groups_that_would_be_ignored_are_refused(model, groups, message):
+    with pytest.raises(td.InputError, match=message):
+        model.fit(X, COUNTS, groups=groups)

@@ -3,11 +3,12 @@
 import copy
 import os
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
@@ -165,7 +166,15 @@ class DualEstimator(FittedModel, BaseEstimator):
     # From the arguments to a fit
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, agents: Any = None, offset: Any = None, **fit_options: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        agents: Any = None,
+        offset: Any = None,
+        groups: ArrayLike | None = None,
+        **fit_options: Any,
     ) -> Self:
         """Train over the graph.
 
@@ -180,11 +189,14 @@ class DualEstimator(FittedModel, BaseEstimator):
             agents: ``(rows,)``, the owner of each row: the names or numbers of the graph's nodes, or any labels, which
                 take the nodes in sorted order. Without it, rows are dealt at random.
             offset: ``(rows,)`` or ``(rows, scores)``, added to each row's scores, such as the logarithm of an exposure.
+            groups: ``(rows,)``, for a cross-validated estimator whose ``cv`` is a splitter such as ``GroupKFold``. Each
+                site splits its own rows, so a group should lie within one site.
             fit_options: further arguments of ``torchdual.fit``, such as ``validation`` and ``checkpoint_dir``. One that
                 the estimator has too, such as ``tol``, overrules the estimator's for this fit.
         """
         if self.privacy is not None:
-            fit_privately(self, X, y, dict(sample_weight=sample_weight, agents=agents, offset=offset, **fit_options))
+            by_row = {"sample_weight": sample_weight, "agents": agents, "offset": offset, "groups": groups}
+            fit_privately(self, X, y, by_row | fit_options)
             return self
 
         def attempt(sites: Sites, again: bool) -> Fit:
@@ -194,7 +206,7 @@ class DualEstimator(FittedModel, BaseEstimator):
                 rows = self._rows(X, y, sample_weight, agents, offset, sites)
                 check_validation(run.validation, rows)
                 options = self._options(run, rows, X.device if isinstance(X, torch.Tensor) else None, sites)
-            return fit_model(spec, rows, options)
+            return fit_model(spec, rows, replace(options, groups=groups))
 
         sites = current_sites()
         sent_before = copy.copy(sites.tally)

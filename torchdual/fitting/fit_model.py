@@ -20,7 +20,7 @@ def fit_model(spec: ModelSpec, rows: Rows, options: Options) -> Fit:
         rows: their ``agents`` are the user's labels, or None if the rows are to be dealt at random.
     """
     sites = current_sites()
-    request = Request(spec, options.solver.share_hessians)
+    request = Request(spec, options.solver.share_hessians, has_groups=options.groups is not None)
     with sites.together(wait=False):
         refuse_conflicts(request)
 

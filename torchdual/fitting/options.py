@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from torchdual.graph import Graph
 from torchdual.network import Faults
@@ -62,6 +63,7 @@ class Options:
 
     Attributes:
         run: the budget, the log and the checkpoints.
+        groups: the label of each of this site's rows that a splitter keeps together in its folds.
         device: where to compute, if not on the CPU.
         settings: what all sites must have been given alike, in the user's terms.
         feature_names: what messages call the features, if not x0, x1 and so on.
@@ -75,6 +77,7 @@ class Options:
     run: RunOptions = field(default_factory=RunOptions)
     warm_start: WarmStart | None = None
     gather_models: bool = True
+    groups: ArrayLike | None = None
     device: torch.device | None = None
     settings: Mapping[str, object] = field(default_factory=dict)
     feature_names: Sequence[str] = ()

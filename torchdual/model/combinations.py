@@ -25,6 +25,7 @@ class Request(NamedTuple):
     share_hessians: bool = True
     outputs: int = 1
     exact_arguments: Sequence[str] = ()
+    has_groups: bool = False
 
 
 class Feature(NamedTuple):
@@ -46,6 +47,11 @@ def _scores_by_auc(request: Request) -> bool:
     return isinstance(request.spec.penalty, PenaltyGrid) and request.spec.penalty.scoring == "roc_auc"
 
 
+def _has_no_splitter(request: Request) -> bool:
+    grid = request.spec.penalty
+    return not isinstance(grid, PenaltyGrid) or isinstance(grid.folds, str) or not hasattr(grid.folds, "split")
+
+
 def _has_l1_beside_laplace(request: Request) -> bool:
     return request.spec.penalty.has_l1 and request.spec.family.random_effects is Laplace
 
@@ -62,8 +68,10 @@ PERSONAL = Feature("`personal_penalty`", lambda request: request.spec.personal_p
 PERSONAL_SEARCH = Feature('`personal_penalty="auto"`', lambda request: request.spec.personal_penalty == "auto")
 CROSS_VALIDATION = Feature("cross-validation", lambda request: request.spec.is_cross_validated)
 AUC = Feature('`scoring="roc_auc"`', _scores_by_auc)
+GROUPS = Feature("`fit(groups=)`", lambda request: request.has_groups)
 PRIVACY = Feature("`privacy`", lambda request: request.spec.privacy)
 
+NO_SPLITTER = Feature("any estimator whose `cv` is not a splitter", _has_no_splitter)
 NO_INTERCEPT = Feature("`fit_intercept=False`", lambda request: not request.spec.intercept)
 NO_HESSIANS = Feature("`share_hessians=False`", lambda request: not request.share_hessians)
 SEVERAL_OUTPUTS = Feature("more than two classes, or several targets", lambda request: request.outputs > 1)
@@ -130,6 +138,12 @@ CONFLICTS = (
         "cross-validation chooses one penalty, and `personal_penalty='auto'` asks for a second: give one as a number",
     ),
     Conflict(AUC, SEVERAL_OUTPUTS, "`scoring='roc_auc'` is for two classes: give `scoring='neg_log_loss'`"),
+    Conflict(
+        GROUPS,
+        NO_SPLITTER,
+        "groups are for the splitter of a cross-validated estimator, such as cv=GroupKFold(5): give one, or leave "
+        "groups out. The owners of the rows are given as agents=",
+    ),
 )
 
 

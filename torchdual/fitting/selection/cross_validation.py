@@ -42,7 +42,8 @@ def choose_penalty(spec: ModelSpec, problem: Problem, agreement: Agreement, opti
     assert isinstance(grid, PenaltyGrid)
     facts = agreement.facts
     metric = spec.family.metric(grid.scoring, agreement.sites)
-    folds = draw_folds(grid.folds, agreement, spec.family.fold_strata(agreement.rows.y, facts.classes))
+    strata = spec.family.fold_strata(agreement.rows.y, facts.classes)
+    folds = draw_folds(grid.folds, agreement, strata, options.groups)
     searched = problem
     if agreement.sites.least_rows > 1 and not isinstance(grid.folds, str):
         ((folds, hidden),) = agreement.sites.settle(guard_folds(folds, agreement))

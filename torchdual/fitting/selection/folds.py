@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.model_selection import LeaveOneOut, LeavePOut, StratifiedKFold, check_cv
 
 from torchdual.checks import whole_number
@@ -31,11 +32,12 @@ class Fold(NamedTuple):
         return cls(~scored, scored)
 
 
-def draw_folds(cv: Any, agreement: Agreement, strata: np.ndarray | None) -> list[Fold]:
+def draw_folds(cv: Any, agreement: Agreement, strata: np.ndarray | None, groups: ArrayLike | None = None) -> list[Fold]:
     """Return the folds that an estimator's ``cv`` asks for. Collective.
 
     Args:
         strata: each row's kind, such as the number of its class, if every fold is to get its share of each kind.
+        groups: what a splitter is given under that name.
     """
     sites = agreement.sites
     if sites.least_rows > 1 and isinstance(cv, LeaveOneOut | LeavePOut):
@@ -46,7 +48,7 @@ def draw_folds(cv: Any, agreement: Agreement, strata: np.ndarray | None) -> list
         return _by_agent(cv, agreement)
     if cv is None or isinstance(cv, Integral):
         return _within_agents(DEFAULT_FOLDS if cv is None else cv, agreement, strata)
-    return _by_splitter(cv, agreement, strata)
+    return _by_splitter(cv, agreement, strata, groups)
 
 
 def _by_agent(cv: str, agreement: Agreement) -> list[Fold]:
@@ -60,7 +62,7 @@ def _by_agent(cv: str, agreement: Agreement) -> list[Fold]:
     return [Fold.holding_out(nodes == node) for node in range(agreement.graph.n_agents)]
 
 
-def _by_splitter(cv: Any, agreement: Agreement, strata: np.ndarray | None) -> list[Fold]:
+def _by_splitter(cv: Any, agreement: Agreement, strata: np.ndarray | None, groups: ArrayLike | None) -> list[Fold]:
     rows = agreement.rows
 
     def counts(part: np.ndarray) -> np.ndarray:
@@ -68,7 +70,13 @@ def _by_splitter(cv: Any, agreement: Agreement, strata: np.ndarray | None) -> li
 
     with agreement.sites.together(wait=False):
         labels = rows.y if rows.y.ndim == 1 or strata is None else strata
-        folds = [Fold(counts(training), counts(scored)) for training, scored in check_cv(cv).split(rows.X, labels)]
+        if groups is None:  # a user's splitter need not have that argument
+            splits = check_cv(cv).split(rows.X, labels)
+        elif np.shape(groups) == (len(rows),):
+            splits = cv.split(rows.X, labels, groups)
+        else:
+            raise InputError(f"groups must have the shape {(len(rows),)}, not {np.shape(groups)}")
+        folds = [Fold(counts(training), counts(scored)) for training, scored in splits]
     agreement.sites.agree({"cv": len(folds)})
     return folds
 
@@ -77,26 +85,26 @@ def _within_agents(cv: Any, agreement: Agreement, strata: np.ndarray | None) -> 
     rows = agreement.rows
     sites = agreement.sites
     # Agents that were dealt at random mean nothing, and then the folds are scikit-learn's.
-    groups = rows.agents * agreement.owners_given
+    owners = rows.agents * agreement.owners_given
     labels = np.zeros(len(rows), int) if strata is None else strata
     numbers = np.zeros(len(rows), int)
     with sites.together(wait=False):
         count = whole_number("cv", cv, 2)
-        for (members,) in group(groups, rows.n_agents, np.arange(len(rows))):
+        for (members,) in group(owners, rows.n_agents, np.arange(len(rows))):
             numbers[members] = _deal(labels[members], count, strata is not None)
-    if sites.size > 1 or groups.any():
-        _deal_rare_rows(numbers, labels, groups, count, sites)
+    if sites.size > 1 or owners.any():
+        _deal_rare_rows(numbers, labels, owners, count, sites)
     return [Fold.holding_out(numbers == fold) for fold in range(count)]
 
 
-def _deal_rare_rows(numbers: np.ndarray, labels: np.ndarray, groups: np.ndarray, count: int, sites: Sites) -> None:
-    """Give new fold ``numbers`` to the rows of a label that their group has too few of for all folds. One trip.
+def _deal_rare_rows(numbers: np.ndarray, labels: np.ndarray, owners: np.ndarray, count: int, sites: Sites) -> None:
+    """Give new fold ``numbers`` to the rows of a label that their agent has too few of for all folds. One trip.
 
-    Each group takes up the round where the last one stopped, or single events would all land in the same fold. A
+    Each agent takes up the round where the last one stopped, or single events would all land in the same fold. A
     federation's sites tell no counts, and start at even distances.
     """
-    _, cells, sizes = np.unique(groups * (labels.max(initial=0) + 1) + labels, return_inverse=True, return_counts=True)
-    order = np.argsort(groups, kind="stable")
+    _, cells, sizes = np.unique(owners * (labels.max(initial=0) + 1) + labels, return_inverse=True, return_counts=True)
+    order = np.argsort(owners, kind="stable")
     rare = order[sizes[cells[order]] < count]
     heard = sites.share(
         None if sites.names else np.bincount(labels[rare]).tolist(), {"cv": count}, name="folds:rare rows"
