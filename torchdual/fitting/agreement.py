@@ -16,6 +16,7 @@ from torchdual.network import Sites
 from torchdual.network.dialogue import Question, asking
 from torchdual.optim.base import agree_start
 from torchdual.rows.agreement import AgreedRows, agree_names, agree_totals, read_rows
+from torchdual.rows.reading import by_owner
 from torchdual.rows.rows import Rows
 from torchdual.training.run import Run
 
@@ -48,7 +49,7 @@ class Agreement:
     @property
     def order(self) -> np.ndarray:
         """For each row of ``facts``, its place in ``rows``."""
-        return np.argsort(self.rows.agents, kind="stable")
+        return by_owner(self.rows.agents, self.rows.n_agents)
 
     @property
     def left_out(self) -> list[int]:

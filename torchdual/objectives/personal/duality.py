@@ -29,7 +29,7 @@ class PersonalDuality(GapBound):
     def _moves(self, solution: "Solution", move: Tensor, personal: Tensor | float = 0.0) -> Tensor:
         """Return how the scores change with a shared ``move`` that the agents follow, and a ``personal`` one."""
         move = move * self.objective.felt
-        return self.losses.moves(solution.added(move, solution.response(move) + personal))
+        return self.losses.moves(solution.followed(move, personal))
 
     def _multipliers(self, solution: "Solution", step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """All rows' scores and slopes, and the slopes' change along ``step``."""

@@ -50,18 +50,18 @@ class Solution:
     factor: Tensor
     cross: Tensor
 
-    def added(self, x: Tensor, personal: Tensor) -> Tensor:
-        """``x`` with ``personal`` added to its last columns."""
-        return with_deviations(x, personal)
-
     @property
     def models(self) -> Tensor:
         """Each agent's whole model."""
-        return self.added(self.x, self.personal)
+        return with_deviations(self.x, self.personal)
 
     def response(self, move: Tensor) -> Tensor:
         """How the personal parameters follow a ``move`` of the shared ones, to first order."""
         return -solve_cholesky(self.factor, (self.cross @ move[..., None])[..., 0])
+
+    def followed(self, move: Tensor, further: Tensor | float) -> Tensor:
+        """How the whole models change with a shared ``move`` that the agents follow, and a ``further`` personal one."""
+        return with_deviations(move, self.response(move) + further)
 
     def pulled(self, personal: Tensor) -> Tensor:
         """How the loss's gradient changes when the personal parameters move by ``personal``."""
